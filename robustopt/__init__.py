@@ -1,0 +1,10 @@
+"""Certified superhedging prices and worst-case risk from data.
+
+The public names are listed in ``__init__.pyi``. They load on first use, so that the command line
+starts without importing cvxpy.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

@@ -1,0 +1,12 @@
+from .core.distribution import Distribution as Distribution
+from .core.errors import ArbitrageError as ArbitrageError
+from .core.errors import InfeasibleError as InfeasibleError
+from .core.errors import InputError as InputError
+from .core.errors import RobustOptError as RobustOptError
+from .core.errors import RobustOptWarning as RobustOptWarning
+from .core.errors import SolverError as SolverError
+from .core.errors import UnboundedError as UnboundedError
+from .core.errors import UnsupportedError as UnsupportedError
+from .solving.certificate import Certificate as Certificate
+
+__version__: str

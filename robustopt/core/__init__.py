@@ -1,0 +1,1 @@
+"""Errors, input checks and the discrete distribution."""

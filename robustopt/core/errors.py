@@ -1,0 +1,67 @@
+"""One exception per cause."""
+
+from typing import Any
+
+
+class RobustOptError(Exception):
+    """The base of every error that robustopt raises."""
+
+
+class InputError(RobustOptError, ValueError):
+    """An argument or a file is wrong. The message names the cause and the fix."""
+
+
+class ArbitrageError(RobustOptError):
+    """The market lets a trader gain for nothing, so no price exists.
+
+    Attributes
+    ----------
+    strategy : ndarray of shape (d,)
+        Units of each asset in the arbitrage.
+    option_positions : ndarray of shape (m,)
+        Units of each quoted option in it.
+    cause : str
+        What clashes: ``"quotes"`` with each other, quotes with the ``"forward"``, or prices with
+        ``"history"``.
+    quotes : tuple of Quote
+        The quotes that the strategy trades.
+    radius : float or None
+        For a clash with history, the smallest Wasserstein radius that removes it.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        strategy: Any = None,
+        *,
+        option_positions: Any = None,
+        cause: str = "history",
+        quotes: tuple[Any, ...] = (),
+        radius: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.strategy = strategy
+        self.option_positions = option_positions
+        self.cause = cause
+        self.quotes = quotes
+        self.radius = radius
+
+
+class InfeasibleError(RobustOptError):
+    """No decision meets all the constraints."""
+
+
+class UnboundedError(RobustOptError):
+    """The objective has no finite optimum."""
+
+
+class SolverError(RobustOptError):
+    """No solver gave an answer that passed the check."""
+
+
+class UnsupportedError(RobustOptError):
+    """This combination of parts is not available. The message names the nearest one that is."""
+
+
+class RobustOptWarning(UserWarning):
+    """A result stands, with a caveat that the user should read."""

@@ -1,0 +1,1 @@
+"""The only package that calls a solver: choice, refinement and certificates."""

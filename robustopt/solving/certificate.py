@@ -1,0 +1,51 @@
+"""Bounds on an optimum that were computed outside the solver."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A lower and an upper bound on an optimal value.
+
+    One comes from the returned decision and the other from the returned measure or dual point.
+    Both are evaluated in NumPy.
+
+    Attributes
+    ----------
+    lower, upper : float
+    scale : float
+        The size of the problem's values. ``tol`` is relative to it.
+    infeasibility : float
+        The largest relative violation of a constraint by the points behind the bounds.
+    solver : str
+        What produced them.
+    note : str
+        Empty for an exact figure. Otherwise the approximation that the bounds also cover.
+    """
+
+    lower: float
+    upper: float
+    scale: float = 1.0
+    infeasibility: float = 0.0
+    solver: str = ""
+    note: str = ""
+
+    @property
+    def gap(self) -> float:
+        """``upper - lower``."""
+        return self.upper - self.lower
+
+    def closes(self, tol: float) -> bool:
+        """Whether the bounds agree and their points are feasible, both to within ``tol``."""
+        return abs(self.gap) <= tol * self.scale and self.infeasibility <= tol
+
+    def _times(self, factor: float) -> "Certificate":
+        """The certificate of ``factor`` times the optimum."""
+        lower, upper = self.lower * factor, self.upper * factor
+        if factor < 0:
+            lower, upper = upper, lower
+        return replace(self, lower=lower, upper=upper, scale=self.scale * abs(factor))
+
+    def __str__(self) -> str:
+        text = f"[{self.lower + 0.0:.9g}, {self.upper + 0.0:.9g}], gap {self.gap:.1e}"
+        return text + "".join(f", {part}" for part in (self.solver, self.note) if part)

@@ -1,0 +1,152 @@
+"""Choose a solver for a cvxpy problem, run it, and accept only an answer that passes a check."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
+from cvxpy.problems.problem_form import ProblemForm
+
+from robustopt.core.checks import as_choice, as_number
+from robustopt.core.errors import InfeasibleError, InputError, SolverError, UnboundedError
+from robustopt.solving.certificate import Certificate
+
+#: Solvers in the order tried, by the hardest cone in a problem.
+PREFERENCES = {
+    "linear": ("HIGHS", "CLARABEL", "ECOS", "SCS"),
+    "second-order": ("CLARABEL", "ECOS", "SCS"),
+    "exponential": ("CLARABEL", "ECOS", "SCS"),
+    "power": ("CLARABEL", "SCS"),
+    "semidefinite": ("CLARABEL", "SCS"),
+    "mixed-integer linear": ("HIGHS",),
+    "mixed-integer conic": ("MOSEK", "GUROBI", "SCIP", "ECOS_BB"),
+}
+
+_ACCURACY_OPTIONS = {
+    "CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    "ECOS": ("abstol", "reltol", "feastol"),
+    "SCS": ("eps_abs", "eps_rel"),
+    "OSQP": ("eps_abs", "eps_rel"),
+    "HIGHS": (
+        "primal_feasibility_tolerance",
+        "dual_feasibility_tolerance",
+        "mip_rel_gap",
+        "mip_abs_gap",
+    ),
+}
+
+_CONES = {
+    "semidefinite": (PSD,),
+    "power": (PowCone3D, PowConeND),
+    "exponential": (ExpCone,),
+    "second-order": (SOC,),
+}
+
+
+@cache
+def installed_solvers() -> tuple[str, ...]:
+    """The solvers that cvxpy can reach."""
+    return tuple(cp.installed_solvers())
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices for one solve, checked."""
+
+    solver: str | None = None
+    tol: float = 1e-6
+    method: str = "refined"
+    options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        as_number(self.tol, "tol", above=0, below=1)
+        as_choice(self.method, "method", ("refined", "direct"))
+        if self.solver is not None:
+            name = str(self.solver).upper()
+            if name not in installed_solvers():
+                raise InputError(
+                    f"The solver {self.solver!r} is not installed. Choose one of "
+                    f"{', '.join(installed_solvers())}, or leave it out."
+                )
+            object.__setattr__(self, "solver", name)
+        elif self.options:
+            raise InputError("solver_options belong to one solver: name it with solver=.")
+
+
+def cone_type(problem: cp.Problem) -> str:
+    """The key of ``PREFERENCES`` for this problem."""
+    cones = ProblemForm(problem).cones()
+    kind = next((name for name, types in _CONES.items() if cones.intersection(types)), "linear")
+    if problem.is_mixed_integer():
+        return "mixed-integer linear" if kind == "linear" else "mixed-integer conic"
+    return kind
+
+
+def accuracy_options(solver: str, accuracy: float) -> dict[str, Any]:
+    """The options that ask a solver for this accuracy; none for a solver that we do not know."""
+    if solver == "HIGHS":
+        accuracy = max(accuracy, 1e-10)  # the least that it accepts
+    return dict.fromkeys(_ACCURACY_OPTIONS.get(solver, ()), accuracy)
+
+
+def attempts(kind: str, settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Solvers and options to try in turn: each solver, then the same one tighter."""
+    preferred = [name for name in PREFERENCES[kind] if name in installed_solvers()]
+    for name in [settings.solver] if settings.solver else preferred:
+        factors = (1e-3, 1e-6) if name in _ACCURACY_OPTIONS else (1,)
+        for factor in factors:
+            accuracy = max(settings.tol * factor, 1e-13)
+            yield name, {**accuracy_options(name, accuracy), **(settings.options or {})}
+
+
+def run(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:
+    """Solve once. Return cvxpy's status, or what went wrong."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the check decides
+        try:
+            problem.solve(solver=solver, warm_start=False, **options)
+        except (cp.SolverError, TypeError, ValueError) as error:
+            return f"failed ({str(error).strip()})"
+    return str(problem.status)
+
+
+def solve_checked(
+    problem: cp.Problem, certify: Callable[[], Certificate], settings: Settings
+) -> Certificate:
+    """Solve ``problem`` until ``certify``, which reads its variables and duals, closes."""
+    failures = []
+    statuses = set()
+    for solver, options in attempts(cone_type(problem), settings):
+        status = run(problem, solver, options)
+        if status in cp.settings.SOLUTION_PRESENT:
+            certificate = replace(certify(), solver=solver)
+            if certificate.closes(settings.tol):
+                return certificate
+            status = shortfall(certificate)
+        statuses.add(status)
+        failures.append(f"{solver}: {status}")
+    if cp.INFEASIBLE in statuses:
+        raise InfeasibleError("No point meets all the constraints.")
+    if cp.UNBOUNDED in statuses:
+        raise UnboundedError("The objective has no finite optimum: add bounds on the decision.")
+    raise uncertified(failures, settings)
+
+
+def shortfall(certificate: Certificate) -> str:
+    """Why a certificate does not close."""
+    return (
+        f"relative gap {certificate.gap / certificate.scale:.1e}, "
+        f"infeasibility {certificate.infeasibility:.1e}"
+    )
+
+
+def uncertified(failures: list[str], settings: Settings) -> SolverError:
+    """The error for a problem on which every attempt failed."""
+    advice = "leave out solver= to let robustopt choose" if settings.solver else "name a solver"
+    return SolverError(
+        f"No answer passed the check at tol={settings.tol:g} "
+        f"({'; '.join(dict.fromkeys(failures))}). Loosen tol, or {advice}."
+    )
