@@ -84,7 +84,7 @@ def as_floats(values: Any, name: str) -> FloatArray:
                 raise TypeError("it holds dates or complex numbers; move dates to the index")
             return values.to_numpy(dtype=float, na_value=np.nan)
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "mMc":
             raise TypeError("it holds dates or complex numbers")
