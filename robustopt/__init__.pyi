@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from .core.distribution import Distribution as Distribution
 from .core.errors import ArbitrageError as ArbitrageError
 from .core.errors import InfeasibleError as InfeasibleError
