@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import studies as studies
 from .core.distribution import Distribution as Distribution
 from .core.errors import ArbitrageError as ArbitrageError
 from .core.errors import InfeasibleError as InfeasibleError
