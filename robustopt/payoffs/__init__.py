@@ -1,0 +1,20 @@
+"""Payoffs: functions of terminal prices that add and scale."""
+
+from robustopt.payoffs.base import Payoff
+from robustopt.payoffs.function import from_function
+from robustopt.payoffs.joint import basket_call, basket_put, best_of_call, worst_of_call
+from robustopt.payoffs.single import call, digital_call, digital_put, piecewise_linear, put
+
+__all__ = [
+    "Payoff",
+    "basket_call",
+    "basket_put",
+    "best_of_call",
+    "call",
+    "digital_call",
+    "digital_put",
+    "from_function",
+    "piecewise_linear",
+    "put",
+    "worst_of_call",
+]

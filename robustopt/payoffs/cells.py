@@ -1,0 +1,143 @@
+"""Split the prices into cells on which several payoffs are all affine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from robustopt.core.errors import UnsupportedError
+from robustopt.core.types import BoolArray, FloatArray, IntArray
+from robustopt.payoffs.base import Cash, Payoff
+from robustopt.payoffs.joint import JointPayoff
+from robustopt.payoffs.single import SingleAsset
+
+#: The most cells that payoffs and quotes on several assets may cut the prices into.
+MAX_CELLS = 2000
+
+# A cell stops this far (relatively) short of a jump whose value belongs to its neighbour. Every
+# point of a cell then has the payoff's true value, also in a sum or a difference of digitals.
+_OPEN = 1e-12
+
+
+@dataclass(frozen=True)
+class Cells:
+    """j polyhedra of d prices, and the affine piece of k payoffs on each.
+
+    Cell j is ``lower[j] <= S <= upper[j]`` and ``normals[j] @ S <= offsets[j]``. At any prices
+    the cells that hold them agree on all payoffs but the first, which is the largest of its pieces.
+    """
+
+    lower: FloatArray  # (j, d)
+    upper: FloatArray  # (j, d)
+    normals: FloatArray  # (j, rows, d), padded with zero rows
+    offsets: FloatArray  # (j, rows)
+    slopes: FloatArray  # (j, k, d)
+    intercepts: FloatArray  # (j, k)
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __getitem__(self, index: BoolArray | IntArray) -> "Cells":
+        return Cells(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def within(self, lower: FloatArray, upper: FloatArray) -> "Cells":
+        """The parts of the cells that lie in a box."""
+        cut = replace(
+            self, lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper)
+        )
+        return cut[(cut.lower <= cut.upper).all(axis=1)]
+
+    def crossed_with(self, other: "Cells") -> "Cells":
+        """Every intersection of two cells, with the pieces added."""
+        if len(self) * len(other) > MAX_CELLS:
+            raise UnsupportedError(
+                f"The payoff and the quotes cut the prices into more than {MAX_CELLS} cells, the "
+                "limit for several assets. Use fewer strikes, or an estimator without a ball."
+            )
+        first, second = np.divmod(np.arange(len(self) * len(other)), len(other))
+        a, b = self[first], other[second]
+        normals = np.concatenate([a.normals, b.normals], axis=1)
+        offsets = np.concatenate([a.offsets, b.offsets], axis=1)
+        summed = a.slopes + b.slopes, a.intercepts + b.intercepts
+        return Cells(a.lower, a.upper, normals, offsets, *summed).within(b.lower, b.upper)
+
+
+def cells_of(payoffs: Sequence[Payoff], assets: int) -> Cells:
+    """The cells of bound payoffs on non-negative prices. For one asset they are sorted."""
+    cells = _unbounded(1, len(payoffs), assets)
+    by_asset: dict[int, list[tuple[int, float, SingleAsset]]] = {}
+    joint: dict[JointPayoff, FloatArray] = {}
+    for index, payoff in enumerate(payoffs):
+        for weight, term in payoff._terms():
+            if isinstance(term, Cash):
+                cells.intercepts[0, index] += weight
+            elif isinstance(term, SingleAsset):
+                by_asset.setdefault(term.asset, []).append((index, weight, term))
+            elif isinstance(term, JointPayoff):
+                joint.setdefault(term, np.zeros(len(payoffs)))[index] += weight
+            else:
+                raise UnsupportedError(
+                    f"{term!r} has no affine pieces, which this estimator needs for quotes and "
+                    "for several assets. Use the plug-in or the hedged ES price without a ball, "
+                    "or build the payoff from calls, digitals and baskets."
+                )
+    factors = [_axis_cells(terms, len(payoffs), assets) for terms in by_asset.values()]
+    if assets == 1 and factors:
+        return replace(factors[0], intercepts=factors[0].intercepts + cells.intercepts)
+    for factor in factors + [_joint_cells(term, row, assets) for term, row in joint.items()]:
+        cells = cells.crossed_with(factor)
+    return cells
+
+
+def _unbounded(count: int, payoffs: int, assets: int) -> Cells:
+    """Cells that each hold all non-negative prices, with zero pieces to fill in."""
+    return Cells(
+        np.zeros((count, assets)),
+        np.full((count, assets), np.inf),
+        np.zeros((count, 0, assets)),
+        np.zeros((count, 0)),
+        np.zeros((count, payoffs, assets)),
+        np.zeros((count, payoffs)),
+    )
+
+
+def _axis_cells(terms: list[tuple[int, float, SingleAsset]], payoffs: int, assets: int) -> Cells:
+    """Intervals between the knots of weighted terms on the same asset."""
+    asset = terms[0][2].asset
+    segments = [term._segments() for *_, term in terms]
+    every = np.concatenate([part.knots for part in segments])
+    jumps = np.concatenate([part.jumps for part in segments])
+    knots = np.unique(every)
+    open_below, open_above = np.isin(knots, every[jumps > 0]), np.isin(knots, every[jumps < 0])
+    margin = _OPEN * np.abs(knots) + np.finfo(float).tiny
+    alone = knots[open_below & open_above]  # such a knot is a cell by itself
+    lower = np.concatenate([[-np.inf], knots + margin * open_above, alone])
+    upper = np.concatenate([knots - margin * open_below, [np.inf], alone])
+    held = np.flatnonzero(np.maximum(lower, 0) <= upper)
+    held = held[np.argsort(upper[held], kind="stable")]
+    lower, upper = lower[held], upper[held]
+
+    cells = _unbounded(len(lower), payoffs, assets)
+    for (index, weight, _), part in zip(terms, segments, strict=True):
+        edges = np.where(part.jumps < 0, np.nextafter(part.knots, np.inf), part.knots)
+        stretch = np.searchsorted(edges, lower, side="right")
+        cells.slopes[:, index, asset] += weight * part.slopes[stretch]
+        cells.intercepts[:, index] += weight * part.intercepts[stretch]
+    convex = not jumps.any() and (np.diff(cells.slopes[:, 0, asset]) >= 0).all()
+    if assets == 1 or not convex or any(index for index, *_ in terms):
+        cells.lower[:, asset], cells.upper[:, asset] = np.maximum(lower, 0), upper
+    return cells
+
+
+def _joint_cells(term: JointPayoff, weights: FloatArray, assets: int) -> Cells:
+    """The facets of a term that enters each payoff with the given weight."""
+    facets = term._facets(assets)
+    cells = replace(
+        _unbounded(len(facets.slopes), len(weights), assets),
+        slopes=weights[None, :, None] * facets.slopes[:, None, :],
+        intercepts=weights[None, :] * facets.intercepts[:, None],
+    )
+    if facets.convex and weights[0] >= 0 and not weights[1:].any():
+        return cells  # a convex payoff is the largest of its pieces everywhere
+    cells = replace(cells, normals=facets.normals, offsets=facets.offsets)
+    return cells[(facets.normals.any(axis=2) | (facets.offsets >= 0)).all(axis=1)]

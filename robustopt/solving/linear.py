@@ -1,0 +1,151 @@
+"""A linear program that grows between solves.
+
+HiGHS is called directly and keeps its basis: a round then takes a fraction of a millisecond,
+where compiling the same program with cvxpy takes several. Any other solver that the user names
+gets the program through cvxpy.
+"""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from robustopt.core.errors import InfeasibleError, UnboundedError
+from robustopt.core.types import FloatArray, IntArray
+from robustopt.solving.solvers import Settings, attempts, run, uncertified
+
+_STATUSES = {
+    highspy.HighsModelStatus.kOptimal: cp.OPTIMAL,
+    highspy.HighsModelStatus.kInfeasible: cp.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: cp.UNBOUNDED,
+}
+
+
+class LinearSolution(NamedTuple):
+    """A primal and a dual point. The reduced cost of a column is ``cost - duals @ column``."""
+
+    primal: FloatArray
+    duals: FloatArray
+    objective: float
+
+
+class LinearProgram:
+    """Optimise ``cost @ x`` with bounds on ``x`` and on ``A @ x``. Entries should be near 1."""
+
+    def __init__(self, settings: Settings, *, maximise: bool = False) -> None:
+        self.solver = settings.solver or "HIGHS"
+        self.rows = 0
+        self.columns = 0
+        self._settings = settings
+        self._sign = -1.0 if maximise else 1.0
+        self._cost = np.empty(0)
+        self._highs = highspy.Highs()
+        options = {
+            "output_flag": False,
+            "presolve": "off",
+            "solver": "simplex",
+            "small_matrix_value": 1e-12,
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
+        }
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+
+    def add_rows(
+        self, lower: FloatArray, upper: FloatArray, matrix: FloatArray | None = None
+    ) -> IntArray:
+        """Add rows, empty unless ``matrix`` has a line for each. Return their numbers."""
+        count = len(lower)
+        entries = _compress(np.empty((count, 0)) if matrix is None else matrix)
+        self._highs.addRows(count, lower, upper, *entries)
+        self._highs.setOptionValue("simplex_strategy", 1)  # the basis stays dual feasible
+        self.rows += count
+        return np.arange(self.rows - count, self.rows)
+
+    def add_columns(
+        self,
+        cost: FloatArray,
+        matrix: FloatArray | None = None,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+    ) -> IntArray:
+        """Add columns, empty unless ``matrix`` has a line for each. Return their numbers."""
+        count = len(cost)
+        entries = _compress(np.empty((count, 0)) if matrix is None else matrix)
+        bounds = np.full(count, lower, dtype=float), np.full(count, upper, dtype=float)
+        self._highs.addCols(count, self._sign * cost, *bounds, *entries)
+        if len(self._cost) and self._highs.getBasis().valid:
+            self._highs.setOptionValue("simplex_strategy", 4)  # the basis stays primal feasible
+        self._cost = np.append(self._cost, cost)
+        self.columns += count
+        return np.arange(self.columns - count, self.columns)
+
+    def drop_columns(self, columns: IntArray) -> None:
+        """Hold columns at zero, and forget the basis so that they no longer set the duals."""
+        zeros = np.zeros(len(columns))
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), zeros, zeros)
+        self._restart()
+
+    def solve(self) -> LinearSolution:
+        """Solve, or raise ``InfeasibleError``, ``UnboundedError`` or ``SolverError``."""
+        direct = self.solver == "HIGHS" and not self._settings.options
+        status, primal, duals = self._by_highs() if direct else self._by_cvxpy()
+        if status == cp.INFEASIBLE:
+            raise InfeasibleError("No point meets all the constraints.")
+        if status == cp.UNBOUNDED:
+            raise UnboundedError("The objective has no finite optimum.")
+        if status not in cp.settings.SOLUTION_PRESENT:
+            raise uncertified([f"{self.solver}: {status}"], self._settings)
+        return LinearSolution(primal, self._sign * duals, float(self._cost @ primal))
+
+    def _restart(self) -> None:
+        self._highs.clearSolver()
+        self._highs.setOptionValue("simplex_strategy", 1)
+
+    def _by_highs(self) -> tuple[str, FloatArray, FloatArray]:
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            self._restart()  # a stale basis is the usual cause
+            self._highs.run()
+        status = self._highs.getModelStatus()
+        solution = self._highs.getSolution()
+        name = _STATUSES.get(status, self._highs.modelStatusToString(status))
+        return name, np.array(solution.col_value), np.array(solution.row_dual)
+
+    def _by_cvxpy(self) -> tuple[str, FloatArray, FloatArray]:
+        self._highs.ensureColwise()
+        stored = self._highs.getLp()
+        entries = stored.a_matrix_.value_, stored.a_matrix_.index_, stored.a_matrix_.start_
+        matrix = sparse.csc_array(entries, shape=(self.rows, self.columns))
+        matrix = sparse.vstack([matrix, sparse.eye_array(self.columns)], format="csr")
+        lower = np.append(stored.row_lower_, stored.col_lower_)
+        upper = np.append(stored.row_upper_, stored.col_upper_)
+
+        x = cp.Variable(self.columns)
+        fixed = lower == upper
+        above, below = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
+        sides = [
+            (fixed, -1, matrix[fixed] @ x == lower[fixed] if fixed.any() else None),
+            (above, 1, matrix[above] @ x >= lower[above] if above.any() else None),
+            (below, -1, matrix[below] @ x <= upper[below] if below.any() else None),
+        ]
+        used = [(rows, sign, side) for rows, sign, side in sides if side is not None]
+        problem = cp.Problem(cp.Minimize(self._sign * self._cost @ x), [side for *_, side in used])
+        duals = np.zeros(len(lower))
+        for solver, options in attempts("linear", self._settings):
+            status = run(problem, solver, options)
+            if status in cp.settings.SOLUTION_PRESENT:
+                for rows, sign, side in used:
+                    duals[rows] += sign * side.dual_value
+                break
+        return status, x.value, duals[: self.rows]
+
+
+def _compress(lines: FloatArray) -> tuple[int, np.ndarray, np.ndarray, FloatArray]:
+    """A dense matrix in the compressed form of HiGHS: count, starts, indices and values."""
+    line, index = np.nonzero(lines)
+    starts = np.searchsorted(line, np.arange(len(lines)))
+    return len(line), starts.astype(np.int32), index.astype(np.int32), lines[line, index]
