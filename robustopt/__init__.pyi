@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import payoffs as payoffs
 from . import studies as studies
 from .core.distribution import Distribution as Distribution
 from .core.errors import ArbitrageError as ArbitrageError
@@ -9,6 +10,8 @@ from .core.errors import RobustOptWarning as RobustOptWarning
 from .core.errors import SolverError as SolverError
 from .core.errors import UnboundedError as UnboundedError
 from .core.errors import UnsupportedError as UnsupportedError
+from .payoffs.quote import Quote as Quote
+from .pricing.market import Market as Market
 from .solving.certificate import Certificate as Certificate
 
 __version__: str
