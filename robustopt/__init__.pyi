@@ -10,6 +10,9 @@ from .core.errors import RobustOptWarning as RobustOptWarning
 from .core.errors import SolverError as SolverError
 from .core.errors import UnboundedError as UnboundedError
 from .core.errors import UnsupportedError as UnsupportedError
+from .data.history import read_prices as read_prices
+from .data.history import read_returns as read_returns
+from .data.quotes import read_quotes as read_quotes
 from .payoffs.quote import Quote as Quote
 from .pricing.market import Market as Market
 from .solving.certificate import Certificate as Certificate
