@@ -1,0 +1,1 @@
+"""Read prices, returns and option quotes from files as people save them."""

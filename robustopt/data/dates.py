@@ -1,0 +1,147 @@
+"""Dates as people write them. The order of day and month is settled for a whole column."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+import pandas as pd
+
+from robustopt.core.errors import InputError
+from robustopt.data.words import MONTHS, plain
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_TIME = re.compile(
+    r"(?:[T,\s]+|^)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?"
+    r"\s*(?:[a-z]{1,4})?\s*(?:([-+])(\d\d?):?(\d\d)?)?$",
+    re.IGNORECASE,
+)
+_WEEKDAY = re.compile(
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[^\W\d]+\.?, (?=\d\d?\D)", re.I
+)
+_FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b|[年月日년월일]|г\.$")
+_EPOCH = datetime(1970, 1, 1)
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+
+
+class Spelling(NamedTuple):
+    """What one cell may mean."""
+
+    days: dict[str, datetime]  # by each order of day, month and year in which it is a date
+    time: timedelta = timedelta()
+    offset: timedelta = timedelta()  # from UTC
+    whole_period: bool = False  # a month, a quarter or a year
+
+
+def spell(text: str, *, numeric: bool = False) -> Spelling | None:
+    """The readings of a cell, if any. ``numeric`` admits years, serials and Unix times."""
+    if len(text) > 60:
+        return None
+    if re.fullmatch(r"\d+(\.\d+)?", text):
+        return _from_number(text, numeric)
+    time = offset = timedelta()
+    if clock := _TIME.search(text):
+        hour, minute, second, half, sign, east, east_minutes = clock.groups()
+        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+        time = timedelta(hours=hours, minutes=int(minute), seconds=float(second or 0))
+        if sign:
+            offset = int(f"{sign}1") * timedelta(hours=int(east), minutes=int(east_minutes or 0))
+        text = text[: clock.start()]
+    day = _from_words(text)
+    return day and day._replace(time=time, offset=offset)
+
+
+def _from_number(text: str, numeric: bool) -> Spelling | None:
+    digits = re.sub(r"\.0+$", "", text)
+    if digits.isdigit() and len(digits) in ((4, 6, 8) if numeric else (6, 8)):
+        day = _day(digits[:4], digits[4:6] or "1", digits[6:] or "1")
+        return _certain(day, whole_period=len(digits) < 8)
+    size = len(text.partition(".")[0])
+    if numeric and size == 5:
+        return _certain(_SPREADSHEET_EPOCH + timedelta(seconds=round(float(text) * 86400)))
+    if numeric and size in (9, 10, 12, 13):
+        return _certain(_EPOCH + timedelta(seconds=float(text) / (1 if size < 12 else 1000)))
+    return None
+
+
+def _from_words(text: str) -> Spelling | None:
+    if iso := re.fullmatch(r"(\d{4})-?(\d\d)-?(\d\d)", text):
+        return _certain(_day(*iso.groups()))
+    if period := re.fullmatch(r"(\d{4})(?:[-/ ]?Q([1-4])|(?:[-/]|-?M)(\d\d?))", text, re.I):
+        month = period[3] or str(3 * int(period[2]) - 2)
+        return _certain(_day(period[1], month, "1"), whole_period=True)
+    parts = re.findall(r"\d+|[^\W\d]+", plain(_FILLER.sub(" ", _WEEKDAY.sub("", text))))
+    names = [part for part in parts if not part.isdecimal()]
+    numbers = [part for part in parts if part.isdecimal()]
+    if len(names) == 1 and names[0] in MONTHS:
+        month = str(MONTHS[names[0]])
+        if len(numbers) == 1 and (len(numbers[0]) == 4 or "-" in text):
+            return _certain(_day(numbers[0], month, "1"), whole_period=True)
+        if len(numbers) == 2:
+            day, year = sorted(numbers, key=len)
+            return _certain(_day(year, month, day))
+    if names or len(parts) != 3 or "," in text or "'" in text:
+        return None
+    first, second, third = parts
+    if len(first) == 4:
+        return _certain(_day(first, second, third))
+    readings = _day(third, second, first), _day(third, first, second), _day(first, second, third)
+    days = {order: day for order, day in zip(ORDERS, readings, strict=True) if day}
+    return Spelling(days) if days else None
+
+
+def _day(year: str, month: str, day: str) -> datetime | None:
+    number = int(year)
+    if len(year) == 2:
+        number += 2000 if 2000 + number <= date.today().year + 5 else 1900
+    if not 1700 <= number < 2200 or len(month) > 2 or len(day) > 2:
+        return None
+    try:
+        return datetime(number, int(month), int(day))
+    except ValueError:
+        return None
+
+
+def _certain(day: datetime | None, whole_period: bool = False) -> Spelling | None:
+    return Spelling(dict.fromkeys(ORDERS, day), whole_period=whole_period) if day else None
+
+
+def to_dates(
+    cells: Sequence[str], order: str | None, locate: Callable[[int], str]
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The times of a column on the local clock, and in UTC where it gives offsets."""
+    spellings: dict[str, Spelling] = {}
+    orders = [order] if order else list(ORDERS)
+    for row, text in enumerate(cells):
+        if text in spellings:
+            continue
+        spelling = spell(text, numeric=True)
+        if spelling is None:
+            raise InputError(f"{locate(row)}: {text!r:.60} is not a date. Write it as 2024-03-07.")
+        spellings[text] = spelling
+        orders = [order for order in orders if order in spelling.days]
+        if not orders or spelling.whole_period != spellings[cells[0]].whole_period:
+            rule = f"in the order {order}" if order else "spelled like those above it"
+            raise InputError(f"{locate(row)}: {text!r} is not a date {rule}. Use one spelling.")
+    order = _settle(spellings, orders, lambda text: locate(list(cells).index(text)))
+    read = [spellings[text] for text in cells]
+    local = pd.DatetimeIndex([cell.days[order] + cell.time for cell in read])
+    return local, local - pd.TimedeltaIndex([cell.offset for cell in read])
+
+
+def _settle(spellings: dict[str, Spelling], orders: list[str], locate: Callable[[str], str]) -> str:
+    """The one order that the column can be in."""
+    if "ymd" in orders and len(orders) > 1:
+        # With years of two digits, the year is the end of the date that changes less.
+        years = {o: len({cell.days[o].year for cell in spellings.values()}) for o in orders}
+        orders = ["ymd"] if years["ymd"] < years[orders[0]] else orders[:-1]
+    for text, cell in spellings.items():
+        days = [cell.days[order] for order in orders]
+        # Nobody who writes dates with dots puts the month first.
+        if len(set(days)) > 1 and not re.search(r"\d\. ?\d+\. ?\d", text):
+            raise InputError(
+                f"{locate(text)}: {text!r} may be {days[0]:%d %B %Y} or {days[1]:%d %B %Y}. "
+                'Say whether the day or the month is first: date_order="dmy" or date_order="mdy".'
+            )
+    return orders[0]

@@ -1,0 +1,224 @@
+"""Find the table in a sheet: its date column, its rows, and the header rows above them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from robustopt.core.errors import InputError
+from robustopt.data.dates import spell
+from robustopt.data.numbers import is_missing, is_number
+from robustopt.data.sheets import Sheet, listing
+from robustopt.data.words import meaning
+
+_SAMPLE = 200  # rows that decide which column holds the dates
+
+
+@dataclass(frozen=True)
+class Block:
+    """A rectangle of cells with a row per observation."""
+
+    sheet: Sheet
+    cells: Any  # n x m array of text
+    lines: list[int]
+    headers: list[list[str]]  # the rows just above the data, top first, each of m cells
+    date_column: int | None
+
+    def filled(self, column: int) -> list[str]:
+        """The first few cells of a column that have a value."""
+        values = (cell for cell in self.cells[:, column] if not is_missing(cell))
+        return [cell for cell, _ in zip(values, range(_SAMPLE), strict=False)]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column holds numbers. A few bad cells do not make it text."""
+        return any(map(is_number, self.filled(column)))
+
+    def titles(self) -> str:
+        """The text above the data that does not head a column of its own."""
+        above = takewhile(lambda line: line < self.lines[0], self.sheet.rows)
+        rows = [self.sheet.rows[line] for line in above]
+        width = self.cells.shape[1]
+        titles = [r for r in rows[:-1] if len(r) < width or r not in self.headers]
+        return "\n".join([*map(" ".join, titles), *(row[0] for row in rows[:-1])])
+
+
+def find_block(sheet: Sheet) -> Block:
+    """The first table of a sheet. Any row of numbers that is not in it is reported."""
+    width = max(map(len, sheet.rows.values()))
+    rows = {line: row + [""] * (width - len(row)) for line, row in sheet.rows.items()}
+    column, numeric = _date_column(sheet, rows)
+
+    def is_data(row: list[str]) -> bool:
+        if column is not None:
+            return spell(row[column], numeric=numeric) is not None
+        if any(meaning(cell) == "total" for cell in row):
+            return False
+        return any(map(is_number, row)) or not _count_words(row)
+
+    lines = list(rows)
+    start = _first_row(
+        rows, [line for line in lines[: 10 * _SAMPLE] if is_data(rows[line])], column
+    )
+    if start is None:
+        raise InputError(
+            f"{sheet.name} has no rows of numbers. It starts {listing(rows[lines[0]])}."
+        )
+    above, below = lines[: lines.index(start)], lines[lines.index(start) :]
+    header_lines = _header_lines(sheet, rows, above, column)
+    headers = [rows[line] for line in header_lines]
+    found = {line for line in below if rows[line] not in headers and is_data(rows[line])}
+    data = _data_lines(sheet, rows, below, found, headers, column)
+    if column == 0 and _lacks_first_header(sheet, header_lines, data):
+        headers = [["", *headers[-1][:-1]]]
+    block = Block(sheet, np.array([rows[line] for line in data], object), data, headers, column)
+    _check_widths(block)
+    return block
+
+
+def _date_column(sheet: Sheet, rows: dict[int, list[str]]) -> tuple[int | None, bool]:
+    """The column of dates, and whether its header vouches that plain numbers in it are dates."""
+    sample = [rows[line] for line in list(rows)[:_SAMPLE]]
+    ranked, headed = [], []
+    for column, cells in enumerate(zip(*sample, strict=True)):
+        kinds = {meaning(cell) for cell in cells[:30] if not is_number(cell)}
+        named = bool(kinds & {"date", "time"})
+        # Under some other header, 20240307 is more likely a volume.
+        trusted = named or column == 0 or not _count_words(cells)
+        texts = [cell for cell in cells if trusted or not is_number(cell)]
+        dates = sum(spell(cell, numeric=named) is not None for cell in texts)
+        if dates > sum(map(is_number, cells)) / 2 and (named or 4 * dates > len(sample) - 4):
+            ranked.append(("date" in kinds and dates > 1, dates, named, -column))
+        headed += [column] * ("date" in kinds)
+    if ranked:
+        *_, named, column = max(ranked)
+        return -column, named
+    for column in headed:
+        for line, row in rows.items():
+            if re.search(r"\d", row[column]) and not row[column].isdecimal():
+                raise _not_a_date(sheet, line, row[column])
+    return None, False
+
+
+def _not_a_date(sheet: Sheet, line: int, text: str) -> InputError:
+    problem = f"{text!r:.60} is not a date" if text else "the date is missing"
+    return InputError(f"{sheet.place(line)}: {problem}. Write it as 2024-03-07, or delete the row.")
+
+
+def _first_row(rows: dict[int, list[str]], candidates: list[int], column: int | None) -> int | None:
+    """Where the data start. Details of the export, above the header, hold dates and numbers too."""
+    if column is None:
+        words = [_count_words(rows[line]) for line in candidates[:_SAMPLE]]
+        usual = np.median(words or 0)
+        return next((line for line, n in zip(candidates, words, strict=False) if n <= usual), None)
+    for line in candidates:
+        others = rows[line][:column] + rows[line][column + 1 :]
+        if any(map(is_number, others)) or line + 1 in candidates:
+            return line
+    return next(iter(candidates), None)
+
+
+def _count_words(row: Sequence[str]) -> int:
+    return sum(not is_missing(cell) and not is_number(cell) for cell in row)
+
+
+def _header_lines(
+    sheet: Sheet, rows: dict[int, list[str]], above: list[int], column: int | None
+) -> list[int]:
+    """The run of lines just above the data. A row with a bad date must not pass for a header."""
+    lines = above[-1:]
+    for line in reversed(above[:-1]):
+        if line + 1 != lines[0] and any(sum(map(bool, rows[other])) > 1 for other in lines):
+            break
+        lines.insert(0, line)
+    if column is None and len(lines) > 1:
+        sheet.notice(
+            f"line {lines[-1]} is taken as a header, not as data: {listing(rows[lines[-1]])}."
+        )
+    row = rows[lines[-1]] if lines else []
+    if any(map(is_number, row)) and meaning(row[column or 0]) not in ("date", "time", "ticker"):
+        # Tickers can be whole numbers, but then no row above them names the columns.
+        whole = all(cell.isdecimal() for cell in row if is_number(cell))
+        headed = len(lines) > 1 and meaning(rows[lines[-2]][column or 0]) == "date"
+        if column is None and len(lines) > 1:
+            raise InputError(f"{sheet.place(lines[-1])} mixes numbers and text. Correct the row.")
+        if column is not None and (headed or not whole or re.search(r"\d", row[column])):
+            raise _not_a_date(sheet, lines[-1], row[column])
+    return lines
+
+
+def _data_lines(
+    sheet: Sheet,
+    rows: dict[int, list[str]],
+    below: list[int],
+    found: set[int],
+    headers: list[list[str]],
+    column: int | None,
+) -> list[int]:
+    """The lines of the first table, without its footer and any repeats of its header."""
+    data: list[int] = []
+    notes: list[int] = []
+    last, titled = max(found), False
+    for line in below:
+        row = rows[line]
+        label = row[column or 0]
+        if line in found:
+            data.append(line)
+            titled = False
+        elif row in headers and not titled:
+            notes.append(line)
+        elif (
+            titled and (row in headers or sum(map(bool, row)) > 1) and not any(map(is_number, row))
+        ):
+            if line < last or row in headers:
+                sheet.notice(f"another table starts at line {line}. Only the first is read.")
+            break
+        elif any(meaning(cell) == "total" for cell in row):
+            notes.append(line)
+        elif column is None and line < last and all(row):
+            data.append(line)  # its cells are reported as missing or as not numbers
+        elif any(map(is_number, row)) and (line < last or not label.endswith(":")):
+            raise _not_a_date(sheet, line, label)
+        else:
+            titled = True
+            notes += [line] * (line < last or label[:1].isdigit() or column is None)
+    if notes:
+        sheet.notice(f"totals, headers or text on line {listing(notes)} left out.")
+    blanks = sorted(set(range(data[0], data[-1])) - set(rows)) if column is None else []
+    if blanks:
+        sheet.notice(f"empty line {listing(blanks)} left out. Without dates, it may be a gap.")
+    return data
+
+
+def _lacks_first_header(sheet: Sheet, header_lines: list[int], data: list[int]) -> bool:
+    """Whether the header has no cell for the dates, as R writes it."""
+    if not header_lines:
+        return False
+    header = sheet.rows[header_lines[-1]]
+    one_short = all(len(sheet.rows[line]) == len(header) + 1 for line in data)
+    ends_filled = any(sheet.rows[line][-1] for line in data)
+    return (
+        one_short
+        and ends_filled
+        and bool(header[0])
+        and meaning(header[0]) not in ("date", "time")
+        and sheet.separator != ","
+    )
+
+
+def _check_widths(block: Block) -> None:
+    """A separator too many or too few would move numbers into the wrong column."""
+    named = [i for row in block.headers for i, cell in enumerate(row) if cell]
+    if not any(named) and not any(meaning(row[0]) for row in block.headers):
+        named = list(range(len(block.sheet.rows[block.lines[0]])))  # at most a title
+    width = max(*named, block.date_column or 0) + 1
+    least = next((i + 1 for i in reversed(range(width)) if block.is_numeric(i)), 0)
+    for line in block.lines:
+        row = block.sheet.rows[line]
+        if len(row) < least or any(row[width:]):
+            raise InputError(
+                f"{block.sheet.place(line)} has {len(row)} cells where the header has {width}. "
+                "Give each column a header and a cell, and quote numbers that hold the separator."
+            )
