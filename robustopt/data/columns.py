@@ -58,15 +58,27 @@ def _field_row(block: Block, used: list[int]) -> list[str] | None:
         return full, 2 * known > len(names), labelled, len(set(names)) == len(used)
 
     rows = [row for row in reversed(block.headers) if any(row[i] for i in used)]
+    for row in rows[1:]:
+        if all(meaning(row[i]) in _FIELD_KINDS for i in used if row[i]):
+            rows.append(_unmerged(row))
     return max(rows, key=rank, default=None)
 
 
+def _unmerged(row: list[str]) -> list[str]:
+    """A merged cell is saved in its first column only: carry it to the right."""
+    return list(accumulate(row, lambda left, cell: cell or left))
+
+
 def _asset_row(block: Block, fields: list[str], used: list[int]) -> list[str] | None:
-    """A second header row that says whose each field is. Merged cells carry to the right."""
+    """A second header row that says whose each field is."""
     names = [fields[i] for i in used]
     for row in reversed(block.headers):
-        assets = list(accumulate(row, lambda left, cell: cell or left))
-        if row is fields or not all(assets[i] for i in used) or not any(row[i] for i in used):
+        assets = _unmerged(row)
+        if (
+            fields in (row, assets)
+            or not all(assets[i] for i in used)
+            or not any(row[i] for i in used)
+        ):
             continue
         labelled = meaning(row[block.date_column or 0]) == "ticker"
         distinct = len({(assets[i], fields[i]) for i in used}) == len(used)
@@ -140,7 +152,7 @@ def choose_columns(block: Block, columns: list[Column], what: str, long: bool) -
             c for c in numeric if c.kind != "activity" or c.header.isupper() or what == "returns"
         ]
         unnamed = len(chosen) > 1 and what == "prices" and not all(c.field for c in chosen)
-        if unnamed or not chosen or (what == "returns" and fields):
+        if unnamed or not chosen:
             raise _ambiguous(block, numeric, what)
     _report_left_out(block, columns, chosen)
     return chosen
@@ -162,7 +174,7 @@ def _one_per_asset(block: Block, numeric: list[Column], what: str) -> list[Colum
     for asset, own in by_asset.items():
         kinds = PRICE_KINDS if what == "prices" else ("returns",)
         best = next(filter(None, ([c for c in own if c.kind == kind] for kind in kinds)), [])
-        if not best and len(own) == 1 and not own[0].kind:
+        if not best and len(own) == 1 and (not own[0].kind or what == "returns"):
             best = own
         if len(best) != 1 and (asset or len(by_asset) == 1):
             raise _ambiguous(block, best or own, what)
@@ -193,9 +205,7 @@ def _report_left_out(block: Block, columns: list[Column], chosen: list[Column]) 
     if empty:
         block.sheet.notice(f"no values in column {listing(dict.fromkeys(empty))}; left out.")
     unknown = [
-        column.header
-        for column in rest
-        if not column.kind and any(re.search(r"\d", cell) for cell in block.filled(column.position))
+        column.header for column in rest if not column.kind and block.is_numeric(column.position)
     ]
     if unknown:
         block.sheet.notice(

@@ -186,7 +186,9 @@ def _data_lines(
             notes += [line] * (line < last or label[:1].isdigit() or column is None)
     if notes:
         sheet.notice(f"totals, headers or text on line {listing(notes)} left out.")
-    blanks = sorted(set(range(data[0], data[-1])) - set(rows)) if column is None else []
+    blanks = (
+        sorted(set(range(data[0] - bool(headers), data[-1])) - set(rows)) if column is None else []
+    )
     if blanks:
         sheet.notice(f"empty line {listing(blanks)} left out. Without dates, it may be a gap.")
     return data

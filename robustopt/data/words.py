@@ -69,7 +69,9 @@ def split_header(header: str) -> tuple[str, str]:
     if not meaning(header):
         cuts = list(re.finditer(r"[\s._:|,/-]+", header))
         pairs = [(header[: cut.start()], header[cut.end() :]) for cut in cuts]
-        for pair in [*pairs, *(pair[::-1] for pair in reversed(pairs))]:
+        pairs += [pair[::-1] for pair in reversed(pairs)]
+        # In Close_LOW the part in capitals is the ticker.
+        for pair in sorted(pairs, key=lambda pair: pair[1].isupper() and not pair[0].isupper()):
             asset, field = (part.strip("()'\" ") for part in pair)
             if asset and meaning(field) not in ("", "date", "time", "ticker", "total"):
                 return asset, field
