@@ -1,0 +1,349 @@
+"""Measures that weight the sorted losses by the increments of a distortion function."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from robustopt.core.checks import as_number
+from robustopt.core.errors import InputError, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure
+from robustopt.risk.functions import apply, describe
+from robustopt.risk.laws import Law
+from robustopt.risk.network import sorted_sum
+from robustopt.risk.ordering import is_uniform, rank, share_ties
+
+#: The most scenarios in the direct model of a smooth distortion: about 175,000 rows.
+MAX_SORTED = 2048
+
+
+class DistortionMeasure(RiskMeasure):
+    """The integral of the quantile at level ``1 - t`` against ``dh(t)``. Convex for concave h."""
+
+    @abstractmethod
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        """h at tail probabilities in [0, 1]."""
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        """h' at tail probabilities in (0, 1), by a central difference unless overridden."""
+        step = 1e-5 * np.minimum(tail, np.maximum(1 - tail, 1e-3))
+        low, high = tail - step, np.minimum(tail + step, 1)
+        return (self._distortion(high) - self._distortion(low)) / (high - low)
+
+    @property
+    def _jumps(self) -> tuple[float, float]:
+        """The weights on the largest and on the smallest loss: the jumps of h at 0 and 1."""
+        return 0.0, 0.0
+
+    @property
+    def _steepest(self) -> float:
+        """h'(0), which may be infinite."""
+        return float(self._slope(np.array([1e-200]))[0])
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        order, tails = rank(losses, probabilities)
+        return float(self._increments(tails, probabilities[order]) @ losses[order])
+
+    def _increments(self, tails: FloatArray, masses: FloatArray) -> FloatArray:
+        """The growth of h over consecutive cells, given their edges and their masses."""
+        steps = np.diff(self._distortion(tails))
+        # Near 1 the edges of thin cells are lost to rounding, and their masses are not.
+        thin = (masses < 1e-9) & (tails[:-1] > 1 - 1e-6)
+        if thin.any():
+            middle = np.minimum(tails[1:][thin] - masses[thin] / 2, 1 - 1e-16)
+            steps[thin] = masses[thin] * self._slope(middle)
+            steps[-1] += self._jumps[1] * thin[-1]
+        return steps
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        order, tails = rank(losses, probabilities)
+        masses = probabilities[order]
+        weights = np.zeros(len(losses))
+        weights[order] = share_ties(losses[order], masses, self._increments(tails, masses))
+        return weights, 0.0
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        possible = np.flatnonzero(probabilities)
+        size = len(possible)
+        if size > MAX_SORTED or not is_uniform(probabilities[possible]):
+            raise UnsupportedError(
+                f"The direct model of {self!r} takes at most {MAX_SORTED} scenarios, equally "
+                "likely. Solve with robustopt.solve(problem), which has neither limit."
+            )
+        weights = np.diff(self._distortion(np.arange(size + 1) / size))[::-1]
+        return sorted_sum(losses[possible], np.maximum.accumulate(weights))
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        if any(self._jumps):
+            raise no_influence(self, "weights an extreme of the loss")
+        order, tails = rank(losses, probabilities)
+        ascending = losses[order][::-1]
+        gaps = np.diff(ascending) * self._slope(np.minimum(tails[-2:0:-1], 1 - 1e-16))
+        middle = int(np.searchsorted(tails[-2:0:-1] <= 0.5, True))  # sum outwards from the median
+        below = -np.cumsum(gaps[:middle][::-1])[::-1]
+        curve = np.concatenate([below, [0.0], np.cumsum(gaps[middle:])])
+        influence = np.interp(losses, ascending, curve)
+        return influence - probabilities @ influence
+
+    def _of_law(self, law: Law) -> float:
+        top, bottom = self._jumps
+        if (top and math.isinf(law.highest)) or (bottom and math.isinf(law.lowest)):
+            return math.inf if top or bottom < 0 else -math.inf
+        points = law.quadrature(self._levels)[0]
+        beyond = top * (law.highest - points[-1]) if top else 0.0
+        beyond += bottom * (law.lowest - points[0]) if bottom else 0.0
+        return super()._of_law(law) + float(beyond)
+
+
+def no_influence(measure: RiskMeasure, reason: str) -> UnsupportedError:
+    """The error for a measure whose estimate has no normal limit that the sample can give."""
+    return UnsupportedError(
+        f"{measure!r} {reason}, so it has no influence function. ES at a high level has one."
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class UserDistortion(DistortionMeasure):
+    """A distortion given as a function. Its properties are read off a fine grid."""
+
+    h: Callable[[Any], Any]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({describe(self.h)})"
+
+    def _check(self, at_one: float) -> None:
+        ends = apply(self.h, np.array([0.0, 1.0]), "h")
+        if abs(ends[0]) > 1e-12 or abs(ends[1] - at_one) > 1e-12:
+            raise InputError(
+                f"h must go from h(0) = 0 to h(1) = {at_one:g}, not from {ends[0]:g} to "
+                f"{ends[1]:g}. Its argument is the probability of the upper tail."
+            )
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return apply(self.h, tail, "h")
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        top, bottom = self._jumps
+        return super()._slope(np.clip(tail, self._floor, 1 - 2e-8 if top or bottom else 1))
+
+    @cached_property
+    def _floor(self) -> float:
+        """The tail below which h may be lost to rounding, as ``1 - (1 - t)**2`` is."""
+        return 1e-300 if self._distortion(np.array([1e-100]))[0] > 0 else 1e-7
+
+    @cached_property
+    def _grid_slopes(self) -> FloatArray:
+        near = np.geomspace(2.0**-24, 2.0**-13, 12)
+        grid = np.concatenate([[0], near, np.arange(1, 4096) / 4096, 1 - near[::-1], [1]])
+        return np.diff(self._distortion(grid)) / np.diff(grid)
+
+    @property
+    def is_convex(self) -> bool:
+        slopes = self._grid_slopes
+        return bool((slopes - np.minimum.accumulate(slopes) <= 1e-7 * (1 + np.abs(slopes))).all())
+
+    @cached_property
+    def _jumps(self) -> tuple[float, float]:
+        far, near, before, last, end = self._distortion(
+            np.array([1e-100, 1e-300, 1 - 1e-12, 1 - 1e-16, 1])
+        )
+        top = near if near > max(1e-12, 0.999 * far) else 0.0
+        bottom = end - last if abs(end - last) > max(1e-12, 0.999 * abs(end - before)) else 0.0
+        return float(top), float(bottom)
+
+    @property
+    def _steepest(self) -> float:
+        if self._floor > 1e-300:
+            near, far = self._distortion(np.array([1e-7, 2e-7]))
+            return float(4 * near - far) / 2e-7
+        tails = np.array([1e-100, 1e-300])
+        far, near = self._distortion(tails) / tails
+        return float(near) if near <= far * (1 + 1e-9) else math.inf
+
+    @property
+    def _moment_order(self) -> float:
+        if self._jumps[0]:
+            return math.inf
+        far, near = self._distortion(np.array([1e-100, 1e-300]))
+        return max(round(200 / math.log10(far / near), 9), 1.0) if near > 0 else 1.0
+
+    @property
+    def _least_density(self) -> float:
+        if self._jumps[1] < 0:
+            return -math.inf
+        before, last, end = self._distortion(np.array([1 - 2.0**-19, 1 - 2.0**-20, 1]))
+        at_one = (3 * end - 4 * last + before) * 2.0**19  # a one-sided second-order difference
+        least = self._grid_slopes.min()
+        return round(float(at_one if abs(at_one - least) < 1e-4 else least), 8)
+
+    def _increments(self, tails: FloatArray, masses: FloatArray) -> FloatArray:
+        steps = super()._increments(tails, masses)
+        thin = tails[1:] < self._floor
+        if thin.any():
+            steps[thin] = masses[thin] * self._steepest
+            first = int(thin.sum())
+            steps[first] = self._distortion(tails[first + 1 : first + 2])[0] - steps[:first].sum()
+        return steps
+
+    def _convex_alternative(self) -> str:
+        return "A distortion measure is convex when h is concave: use the concave envelope of h."
+
+
+class Distortion(UserDistortion):
+    """The distortion measure ``∫ h(P(L > x)) dx`` (Wang, 1996). Convex when h is concave.
+
+    Parameters
+    ----------
+    h : callable
+        An increasing function of the tail probability, with h(0) = 0 and h(1) = 1.
+        To pickle the measure, define h at the top of a module.
+
+    Examples
+    --------
+    >>> Distortion(np.sqrt)([0, 0, 0, 1])
+    0.5
+    """
+
+    def __init__(self, h: Callable[[Any], Any]) -> None:
+        super().__init__(h)
+        self._check(at_one=1)
+        if self._grid_slopes.min() < -1e-7:
+            raise InputError(
+                "h must be increasing. For a concave h that returns to 0, "
+                "use robustopt.deviations.Distortion."
+            )
+
+    @property
+    def _least_density(self) -> float:
+        return max(super()._least_density, 0.0)
+
+
+@dataclass(frozen=True)
+class ProportionalHazard(DistortionMeasure):
+    """The distortion ``h(t) = t**exponent``, for an exponent in (0, 1] (Wang, 1995).
+
+    Examples
+    --------
+    >>> ProportionalHazard(0.5)([0, 0, 0, 1])
+    0.5
+    """
+
+    exponent: float
+
+    def __post_init__(self) -> None:
+        as_number(self.exponent, "exponent", above=0, at_most=1)
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return tail**self.exponent
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return self.exponent * tail ** (self.exponent - 1)
+
+    @property
+    def _steepest(self) -> float:
+        return math.inf if self.exponent < 1 else 1.0
+
+    @property
+    def _least_density(self) -> float:
+        return self.exponent
+
+    @property
+    def _moment_order(self) -> float:
+        return 1 / self.exponent
+
+
+@dataclass(frozen=True)
+class Wang(DistortionMeasure):
+    """The distortion ``h(t) = Φ(Φ⁻¹(t) + shift)``, for a shift of at least 0 (Wang, 2000).
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> round(Wang(0.5)(norm(1, 2)), 6)
+    2.0
+    """
+
+    shift: float
+
+    def __post_init__(self) -> None:
+        as_number(self.shift, "shift", at_least=0)
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return ndtr(ndtri(tail) + self.shift)
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return np.exp(-self.shift * (ndtri(tail) + self.shift / 2))
+
+    @property
+    def _steepest(self) -> float:
+        return math.inf if self.shift > 0 else 1.0
+
+    @property
+    def _least_density(self) -> float:
+        return float(self.shift == 0)
+
+
+@dataclass(frozen=True)
+class DualPower(DistortionMeasure):
+    """The distortion ``h(t) = 1 - (1 - t)**power``: the mean of the worst of ``power`` draws.
+
+    Examples
+    --------
+    >>> DualPower(2)([0, 1])
+    0.75
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        as_number(self.power, "power", at_least=1)
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        with np.errstate(divide="ignore"):
+            return -np.expm1(self.power * np.log1p(-tail))
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return self.power * (1 - tail) ** (self.power - 1)
+
+    @property
+    def _least_density(self) -> float:
+        return float(self.power == 1)
+
+
+@dataclass(frozen=True)
+class ExponentialSpectral(DistortionMeasure):
+    """The distortion ``h(t) = (1 - exp(-aversion t)) / (1 - exp(-aversion))``.
+
+    Its weight on a quantile grows exponentially with the level (Acerbi, 2002).
+
+    Examples
+    --------
+    >>> round(ExponentialSpectral(2.0)([0, 1]), 6)
+    0.731059
+    """
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        as_number(self.aversion, "aversion", above=0)
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return np.expm1(-self.aversion * tail) / np.expm1(-self.aversion)
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return -self.aversion * np.exp(-self.aversion * tail) / np.expm1(-self.aversion)
+
+    @property
+    def _least_density(self) -> float:
+        return float(self._slope(np.ones(1))[0])
+
+    @property
+    def _tail_mass(self) -> float:
+        return min(2 / self.aversion, 1.0)

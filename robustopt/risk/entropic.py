@@ -1,0 +1,157 @@
+"""Measures built on the moment-generating function."""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import brentq
+
+from robustopt.core.checks import as_level, as_number
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure
+from robustopt.risk.distortion import no_influence
+from robustopt.risk.laws import Law
+from robustopt.risk.shortfall import MaxLoss
+from robustopt.solving.expression import subject_to
+
+
+def _tilt(
+    losses: FloatArray, probabilities: FloatArray, aversion: float
+) -> tuple[float, FloatArray, float]:
+    """The entropic risk, the tilted probabilities, and their entropy relative to the first."""
+    possible = probabilities > 0
+    top = losses.max(where=possible, initial=-np.inf)
+    exponent = aversion * np.minimum(losses - top, 0)
+    if exponent.min(where=possible, initial=0) > -1:  # a slight tilt, which log(sum) would lose
+        log_mean = math.log1p(probabilities @ np.expm1(exponent))
+        tilted = probabilities * np.exp(exponent - log_mean)
+    else:
+        with np.errstate(divide="ignore"):
+            logs = exponent + np.log(probabilities)
+        log_mean = logs.max() + math.log(np.exp(logs - logs.max()).sum())
+        tilted = np.exp(logs - log_mean)
+    return float(top + log_mean / aversion), tilted, float(tilted @ exponent - log_mean)
+
+
+@dataclass(frozen=True)
+class Entropic(RiskMeasure):
+    """The entropic risk ``log(E exp(aversion L)) / aversion`` (Föllmer and Schied, 2002).
+
+    It is convex and not coherent. The aversion is in units of one over the loss.
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> round(Entropic(3)(norm()), 6)
+    1.5
+    """
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        as_number(self.aversion, "aversion", above=0)
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return _tilt(losses, probabilities, self.aversion)[0]
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        possible = np.flatnonzero(probabilities)
+        exponent = self.aversion * losses[possible] + np.log(probabilities[possible])
+        return cp.log_sum_exp(exponent) / self.aversion
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        _, tilted, entropy = _tilt(losses, probabilities, self.aversion)
+        return tilted, entropy / self.aversion
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        excess = (losses - self._value(losses, probabilities)) * (probabilities > 0)
+        return np.expm1(self.aversion * excess) / self.aversion
+
+    def _of_law(self, law: Law) -> float:
+        if self.aversion >= law.tail_rate() * (1 - 1e-12):
+            return math.inf
+        return super()._of_law(law)
+
+    @property
+    def _is_homogeneous(self) -> bool:
+        return False
+
+    @property
+    def _moment_order(self) -> float:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class EVaR(RiskMeasure):
+    """Entropic Value-at-Risk: the infimum over t > 0 of ``t log(E exp(L / t) / (1 - level))``.
+
+    It is coherent, and at least ES at the same level (Ahmadi-Javid, 2012).
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> round(EVaR(0.95)(norm()), 6)
+    2.447747
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        as_level(self.level)
+
+    @property
+    def _entropy(self) -> float:
+        return -math.log1p(-self.level)
+
+    def _aversion(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        """The 1 / t of the infimum. It is infinite where the value is the largest loss."""
+        top = MaxLoss()._value(losses, probabilities)
+        if probabilities[losses == top].sum() >= (1 - self.level) * (1 - 1e-12):
+            return math.inf
+
+        def excess(log_aversion: float) -> float:
+            return _tilt(losses, probabilities, math.exp(log_aversion))[2] - self._entropy
+
+        low = high = -math.log(probabilities @ (top - losses))
+        while excess(low) > 0:
+            low -= 2
+        while excess(high) <= 0:
+            high += 2
+        return math.exp(brentq(excess, low, high, xtol=1e-14))
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        aversion = self._aversion(losses, probabilities)
+        if math.isinf(aversion):
+            return MaxLoss()._value(losses, probabilities)
+        return _tilt(losses, probabilities, aversion)[0] + self._entropy / aversion
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        possible = np.flatnonzero(probabilities)
+        risk, scale, terms = cp.Variable(), cp.Variable(nonneg=True), cp.Variable(len(possible))
+        logs = np.log(probabilities[possible]) + self._entropy
+        cone = cp.ExpCone(losses[possible] - risk + scale * logs, scale * np.ones(len(logs)), terms)
+        return subject_to(risk, [cone, cp.sum(terms) <= scale])
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        aversion = self._aversion(losses, probabilities)
+        if math.isinf(aversion):
+            return MaxLoss()._tangent(losses, probabilities)
+        return _tilt(losses, probabilities, aversion)[1], 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        aversion = self._aversion(losses, probabilities)
+        if math.isinf(aversion):
+            raise no_influence(self, "is the largest loss of so small a sample")
+        return Entropic(aversion)._influence(losses, probabilities)
+
+    def _of_law(self, law: Law) -> float:
+        return math.inf if law.tail_rate() == 0 else super()._of_law(law)
+
+    @property
+    def _tail_mass(self) -> float:
+        return 1 - self.level
+
+    @property
+    def _moment_order(self) -> float:
+        return math.inf

@@ -1,0 +1,199 @@
+"""Quadrature for scipy.stats laws, deep enough into the tails to tell finite from infinite."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from robustopt.core.errors import InputError, SolverError
+from robustopt.core.types import FloatArray
+
+#: Tail probabilities as far as which a law's quantiles may be trusted.
+_TAILS = 10.0 ** -np.array([*range(3, 16), 20, 30, 50, 100, 150, 200, 250, 300])
+_PANELS = 8192
+_MAX_ATOMS = 2_000_000
+
+
+def is_law(value: Any) -> bool:
+    """Whether this is a scipy.stats distribution and not data."""
+    return hasattr(type(value), "ppf")
+
+
+def odds_grid(low: float, high: float, size: int, cuts: Iterable[float] = ()) -> FloatArray:
+    """Log-odds from ``low`` to ``high``, dense near zero, that include those of ``cuts``."""
+    grid = 3 * np.sinh(np.linspace(np.arcsinh(low / 3), np.arcsinh(high / 3), size + 1))
+    inner = logit(np.fromiter(cuts, float))
+    return np.union1d(grid, inner[(low < inner) & (inner < high)])
+
+
+def masses_between(odds: FloatArray) -> FloatArray:
+    """The probabilities between log-odds, accurate in both tails."""
+    return np.where(odds[1:] <= 0, np.diff(expit(odds)), -np.diff(expit(-odds)))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Far tails overflow on purpose, and what comes back is checked."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+class Law:
+    """A frozen univariate scipy.stats distribution, seen through its quantile function."""
+
+    def __init__(self, frozen: Any) -> None:
+        try:
+            median = frozen.ppf(0.5)
+        except TypeError:
+            raise InputError("Give the scipy.stats law its parameters, as in t(4).") from None
+        if np.ndim(median) or not np.isfinite(median):
+            raise InputError("The scipy.stats law needs one valid value for each parameter.")
+        self.frozen = frozen
+        self.median = float(median)
+        self.is_discrete = hasattr(frozen, "pmf")
+        self.lowest, self.highest = map(float, frozen.support())
+        self._family = getattr(frozen, "dist", frozen)
+        self._rules: dict[tuple[float, ...], tuple[FloatArray, FloatArray]] = {}
+
+    def quadrature(self, levels: Iterable[float] = ()) -> tuple[FloatArray, FloatArray]:
+        """Ascending points and their weights. The weights add up to each of ``levels`` exactly."""
+        key = () if self.is_discrete else tuple(levels)
+        if key not in self._rules:
+            with _quietly():
+                self._rules[key] = self._atoms() if self.is_discrete else self._gauss(key)
+        return self._rules[key]
+
+    def evaluate(
+        self, functional: Callable[[FloatArray, FloatArray], float], levels: Any, name: str
+    ) -> float:
+        """A functional of points and weights at this law, or infinity if its tails diverge."""
+        points, weights = self.quadrature(levels)
+        if self.is_discrete and math.isfinite(self.highest - self.lowest):
+            return functional(points, weights)
+        low = _cuts(points, weights)
+        high = _cuts(points[::-1], weights[::-1])
+
+        def clipped(bottom: float, top: float) -> float:
+            return functional(np.clip(points, bottom, top), weights)
+
+        with _quietly():
+            scale = abs(clipped(low[0], high[0]) - clipped(self.median, self.median))
+            scale += float(weights @ np.abs(np.clip(points, low[0], high[0]) - self.median))
+            noise = 1e-10 * scale + 1e-13 * abs(self.median)
+            rests = [0.0, 0.0]
+            if math.isinf(self.lowest):
+                rests[0] = _remainder([clipped(cut, high[0]) for cut in low[1:]], noise, name)
+            if math.isinf(self.highest):
+                rests[1] = _remainder([clipped(low[0], cut) for cut in high[1:]], noise, name)
+            rest = sum(rests)
+            if math.isnan(rest):
+                raise InputError(f"{name} is undefined for this law: both of its tails diverge.")
+            return rest if math.isinf(rest) else functional(points, weights) + rest
+
+    def tail_rate(self) -> float:
+        """The supremum of the a with a finite ``E exp(a L)``. Infinite where it cannot be told."""
+        if math.isfinite(self.highest):
+            return math.inf
+        spread = max(float(self.frozen.isf(0.01)) - self.median, float(self.is_discrete))
+        with _quietly():
+            far = np.ceil(self.median + 1e100 * spread) if self.is_discrete else 1e100 * spread
+            log_density = (self.frozen.logpmf if self.is_discrete else self.frozen.logpdf)(far)
+        rate = -float(log_density) / far
+        return math.inf if math.isnan(rate) else 0.0 if rate * spread < 1e-6 else rate
+
+    def _gauss(self, levels: tuple[float, ...]) -> tuple[FloatArray, FloatArray]:
+        low, high = self._depths
+        edges = odds_grid(-low, high, _PANELS, levels)
+        nodes, rule = np.polynomial.legendre.leggauss(3)
+        odds = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+        weights = rule * expit(odds) * expit(-odds)
+        masses = masses_between(np.concatenate([[-np.inf], edges[1:-1], [np.inf]]))
+        weights *= (masses / weights.sum(axis=1))[:, None]
+        points = self._quantiles(odds.ravel(), edges)
+        if not np.isfinite(points).all():
+            raise InputError("This law's ppf or isf gives values that are not finite.")
+        return np.maximum.accumulate(points), weights.ravel()
+
+    def _quantiles(self, odds: FloatArray, edges: FloatArray) -> FloatArray:
+        from scipy.interpolate import CubicSpline
+        from scipy.stats import rv_continuous
+
+        def exact(at: FloatArray) -> FloatArray:
+            below, above = expit(at[at <= 0]), expit(-at[at > 0])
+            return np.concatenate([self.frozen.ppf(below), self.frozen.isf(above)])
+
+        if getattr(type(self._family), "_ppf", None) is not rv_continuous._ppf:
+            return exact(odds)
+        knots = odds_grid(edges[0], edges[-1], 400)  # scipy finds each of these by a root search
+        return CubicSpline(knots, exact(knots))(odds)
+
+    @cached_property
+    def _depths(self) -> tuple[float, float]:
+        """The log-odds down and up to which the quantile function inverts the distribution."""
+        law = self.frozen
+        return _depth(law.ppf, law.cdf, self.lowest), _depth(law.isf, law.sf, self.highest)
+
+    def _atoms(self) -> tuple[FloatArray, FloatArray]:
+        if hasattr(self._family, "xk"):
+            return self._family.xk + (self.lowest - self._family.xk[0]), self._family.pk
+        reach = 64
+        while reach <= _MAX_ATOMS:
+            start = max(self.lowest, self.median - reach)
+            points = np.arange(start, min(self.highest, self.median + reach) + 1)
+            weights = self.frozen.pmf(points)
+            if (start == self.lowest or weights[0] < 1e-300) and (
+                points[-1] == self.highest or weights[-1] < 1e-300
+            ):
+                return points[weights > 0], weights[weights > 0] / weights.sum()
+            reach *= 2
+        raise InputError(
+            "This discrete law has too many atoms that matter. "
+            "Pass its points and probabilities as arrays, cut where you choose."
+        )
+
+
+def _depth(quantile: Callable[[float], float], tail: Callable[[float], float], end: float) -> float:
+    trusted, last = _TAILS[0], math.nan
+    for probability in _TAILS:
+        try:
+            point = float(quantile(probability))
+        except (ValueError, RuntimeError, OverflowError):
+            break
+        if not abs(point) < 1e300 or (point == last and math.isinf(end)):
+            break
+        if math.isinf(end) and not abs(tail(point) / probability - 1) < 1e-2:
+            break
+        trusted, last = probability, point
+    return -math.log(trusted)
+
+
+def _cuts(points: FloatArray, weights: FloatArray) -> FloatArray:
+    """A mild quantile, then three at equal steps of depth into the tail that comes first."""
+    depth = np.log(np.cumsum(weights) + 1e-320)
+    wanted = np.array([math.log(1e-3), *(depth[0] * np.array([0.3, 0.6, 0.9]))])
+    return points[np.minimum(np.searchsorted(depth, wanted), len(points) - 1)]
+
+
+def _remainder(values: list[float], noise: float, name: str) -> float:
+    """What the tail beyond the quadrature adds, from the values at three depths."""
+    if not np.isfinite(values).all():
+        return -math.inf if -math.inf in values else math.inf
+    first, second = np.diff(values)
+    if abs(second) <= noise + 1e-12 * abs(values[2]):
+        return 0.0
+    ratio = abs(second / first)
+    if ratio >= 0.99:
+        return math.copysign(math.inf, second)
+    rest = float(second * ratio ** (4 / 3) / (1 - ratio))
+    if abs(rest) > 1e4 * noise:
+        raise SolverError(
+            f"{name} does not converge within the tails that this law's quantile function "
+            "reaches. It may be infinite: use a lighter tail, or a sample."
+        )
+    return rest

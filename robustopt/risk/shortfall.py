@@ -1,0 +1,307 @@
+"""Expected Shortfall, its mixtures and its end points, and Value-at-Risk."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.core.checks import as_level, as_vector
+from robustopt.core.errors import InputError, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import Mixture, RiskMeasure, merge_levels
+from robustopt.risk.distortion import DistortionMeasure, no_influence
+from robustopt.risk.laws import Law
+from robustopt.risk.ordering import quantiles
+from robustopt.solving.small_models import Cuts, Largest, SmallModel, Tail
+
+#: With more levels than this, one sort beats a pass per level, and cuts beat aggregation.
+FEW_LEVELS = 12
+#: The most levels times scenarios in the direct model of a mixture with more than a few levels.
+MAX_ROWS = 200_000
+
+
+def _var(losses: FloatArray, probabilities: FloatArray, level: float) -> float:
+    return float(quantiles(losses, probabilities, np.array([level]))[0])
+
+
+@dataclass(frozen=True)
+class ES(DistortionMeasure):
+    """Expected Shortfall: the mean loss in the worst ``1 - level`` of outcomes.
+
+    It is the minimum over t of ``t + E(L - t)₊ / (1 - level)`` (Rockafellar and Uryasev, 2002).
+    Level 0 gives the mean, and level 1 the largest loss.
+
+    Examples
+    --------
+    >>> ES(0.75)([0, 1, 2, 3, 4])
+    3.8
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_level(self.level, zero=True, one=True))
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return np.minimum(tail / (1 - self.level), 1) if self.level < 1 else np.sign(tail)
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return (tail <= 1 - self.level) / (1 - self.level) if self.level < 1 else 0 * tail
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        if self.level == 0:
+            return float(probabilities @ losses)
+        if self.level == 1:
+            return float(losses.max(where=probabilities > 0, initial=-np.inf))
+        var = _var(losses, probabilities, self.level)
+        return var + float(probabilities @ np.maximum(losses - var, 0)) / (1 - self.level)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if self.level == 0:
+            return probabilities @ losses
+        if self.level == 1:
+            return cp.max(losses if probabilities.all() else losses[np.flatnonzero(probabilities)])
+        var = cp.Variable()
+        return var + probabilities @ cp.pos(losses - var) / (1 - self.level)
+
+    def _expression(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if self.level == 0:
+            return probabilities @ losses
+        return super()._expression(losses, probabilities)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        if self.level == 0:
+            return probabilities.copy(), 0.0
+        if self.level == 1:
+            weights = probabilities * (losses == self._value(losses, probabilities))
+            return weights / weights.sum(), 0.0
+        var = _var(losses, probabilities, self.level)
+        weights = probabilities * (losses > var) / (1 - self.level)
+        tied = np.flatnonzero(losses == var)
+        weights[tied] = max(1 - weights.sum(), 0) * probabilities[tied] / probabilities[tied].sum()
+        return weights, 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        if self.level == 1:
+            raise no_influence(self, "is an extreme of the loss")
+        if self.level == 0:
+            return losses - probabilities @ losses
+        excess = np.maximum(losses - _var(losses, probabilities, self.level), 0)
+        return (excess - probabilities @ excess) / (1 - self.level)
+
+    def _of_law(self, law: Law) -> float:
+        return law.highest if self.level == 1 else super()._of_law(law)
+
+    def _mixture(self) -> Mixture:
+        return np.array([self.level]), np.ones(1)
+
+    @property
+    def _small_model(self) -> SmallModel:
+        return Largest() if self.level == 1 else Tail(self.level)
+
+    @property
+    def _least_density(self) -> float:
+        return float(self.level == 0)
+
+    @property
+    def _levels(self) -> tuple[float, ...]:
+        return (self.level,)
+
+    @property
+    def _jumps(self) -> tuple[float, float]:
+        return float(self.level == 1), 0.0
+
+    @property
+    def _steepest(self) -> float:
+        return 1 / (1 - self.level) if self.level < 1 else math.inf
+
+    @property
+    def _moment_order(self) -> float:
+        return 1.0 if self.level < 1 else math.inf
+
+
+class ESMixture(DistortionMeasure):
+    """A weighted sum of Expected Shortfalls, computed from its parts."""
+
+    @abstractmethod
+    def _mixture(self) -> Mixture: ...
+
+    def _shortfalls(self) -> list[tuple[float, ES]]:
+        levels, weights = self._mixture()
+        return [(w, ES(level)) for level, w in zip(levels.tolist(), weights.tolist(), strict=True)]
+
+    def _total(self, method: str, *arguments: Any) -> Any:
+        first, *rest = (w * getattr(part, method)(*arguments) for w, part in self._shortfalls())
+        return sum(rest, first)
+
+    @property
+    def _is_long(self) -> bool:
+        return len(self._mixture()[0]) > FEW_LEVELS
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return self._total("_distortion", tail)
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return self._total("_slope", tail)
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return self._total("_value", losses, probabilities)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if not self._is_long:
+            return self._total("_expression", losses, probabilities)
+        if len(self._mixture()[0]) * losses.size > MAX_ROWS:
+            return super()._model(losses, probabilities)
+        return self._total("_model", losses, probabilities)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        if self._is_long:
+            return super()._tangent(losses, probabilities)
+        parts = [w * part._tangent(losses, probabilities)[0] for w, part in self._shortfalls()]
+        return sum(parts[1:], parts[0]), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        return self._total("_influence", losses, probabilities)
+
+    @property
+    def _small_model(self) -> SmallModel | None:
+        return Cuts() if self._is_long else None
+
+    @property
+    def _least_density(self) -> float:
+        return sum(weight * part._least_density for weight, part in self._shortfalls())
+
+    @property
+    def _levels(self) -> tuple[float, ...]:
+        return tuple(self._mixture()[0].tolist())
+
+    @property
+    def _jumps(self) -> tuple[float, float]:
+        return sum(weight * part._jumps[0] for weight, part in self._shortfalls()), 0.0
+
+    @property
+    def _steepest(self) -> float:
+        return sum(weight * part._steepest for weight, part in self._shortfalls())
+
+    @property
+    def _moment_order(self) -> float:
+        return math.inf if self._jumps[0] else 1.0
+
+
+class Mean(ES):
+    """The expected loss.
+
+    Examples
+    --------
+    >>> Mean()([0, 4], [0.75, 0.25])
+    1.0
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+    def __repr__(self) -> str:
+        return "Mean()"
+
+
+class MaxLoss(ES):
+    """The largest loss of positive probability.
+
+    Examples
+    --------
+    >>> MaxLoss()([1, 2, 9], [0.5, 0.5, 0])
+    2.0
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+    def __repr__(self) -> str:
+        return "MaxLoss()"
+
+
+@dataclass(frozen=True)
+class Spectral(ESMixture):
+    """A mixture of Expected Shortfalls: a spectral measure with a step spectrum (Acerbi, 2002).
+
+    Parameters
+    ----------
+    levels : sequence of float in [0, 1]
+        Level 0 is the mean, and level 1 the largest loss.
+    weights : sequence of float
+        One for each level. They are not negative, and sum to 1.
+
+    Examples
+    --------
+    >>> Spectral([0, 0.75], [0.5, 0.5])([0, 1, 2, 3, 4])
+    2.9
+    """
+
+    levels: Any
+    weights: Any
+
+    def __post_init__(self) -> None:
+        levels = [as_level(x, zero=True, one=True) for x in as_vector(self.levels, "levels")]
+        weights = as_vector(self.weights, "weights")
+        if len(weights) != len(levels):
+            raise InputError(f"There are {len(weights)} weights for {len(levels)} levels.")
+        if weights.min() < 0 or abs(weights.sum() - 1) > 1e-7:
+            raise InputError(
+                f"weights must not be negative and must sum to 1, but the least is "
+                f"{weights.min():g} and the sum {weights.sum():.10g}. "
+                "For another total, multiply the measure by it."
+            )
+        object.__setattr__(self, "levels", tuple(levels))
+        object.__setattr__(self, "weights", tuple(weights.tolist()))
+
+    def _mixture(self) -> Mixture:
+        return merge_levels(np.array(self.levels), np.array(self.weights) / math.fsum(self.weights))
+
+
+@dataclass(frozen=True)
+class VaR(RiskMeasure):
+    """Value-at-Risk: the smallest x with ``P(L <= x) >= level``. It is not convex.
+
+    Examples
+    --------
+    >>> VaR(0.7)(range(1, 11))
+    7.0
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_level(self.level))
+
+    @property
+    def is_convex(self) -> bool:
+        return False
+
+    @property
+    def _levels(self) -> tuple[float, ...]:
+        return (self.level,)
+
+    @property
+    def _moment_order(self) -> float:
+        return 0.0
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return _var(losses, probabilities, self.level)
+
+    def _of_law(self, law: Law) -> float:
+        return float(law.frozen.ppf(self.level))
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        raise UnsupportedError(self._convex_alternative())
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        raise UnsupportedError(self._convex_alternative())
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        raise no_influence(self, "needs the density at the quantile")
+
+    def _convex_alternative(self) -> str:
+        return f"VaR can penalise diversification. ES({self.level:g}) is its convex upper bound."
