@@ -1,6 +1,12 @@
 from . import datasets as datasets
 from . import payoffs as payoffs
+from . import risk as risk
 from . import studies as studies
+from .ambiguity.sets import AmbiguitySet as AmbiguitySet
+from .ambiguity.sets import Gelbrich as Gelbrich
+from .ambiguity.sets import Moments as Moments
+from .ambiguity.sets import Unrestricted as Unrestricted
+from .ambiguity.sets import Wasserstein as Wasserstein
 from .core.distribution import Distribution as Distribution
 from .core.errors import ArbitrageError as ArbitrageError
 from .core.errors import InfeasibleError as InfeasibleError
