@@ -1,0 +1,14 @@
+from .hedging import hedge_test as hedge_test
+from .hedging import shortfall_summary as shortfall_summary
+from .monte_carlo import convergence as convergence
+from .radius import RadiusChoice as RadiusChoice
+from .radius import density_bound_from_radius as density_bound_from_radius
+from .radius import radius_from_bootstrap as radius_from_bootstrap
+from .radius import radius_from_cross_validation as radius_from_cross_validation
+from .radius import radius_from_rate as radius_from_rate
+from .radius import radius_sensitivity as radius_sensitivity
+from .ranking import performance_profile as performance_profile
+from .ranking import solver_summary as solver_summary
+from .runner import read as read
+from .suite import solver_suite as solver_suite
+from .windows import rolling as rolling

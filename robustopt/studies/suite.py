@@ -1,0 +1,123 @@
+"""Problems of each cone type on simulated returns, for comparing solvers."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+import robustopt as ro
+from robustopt.core.checks import as_choice, as_count
+from robustopt.core.types import FloatArray
+
+#: Scenarios and assets.
+_SIZES = {"small": (250, 5), "medium": (2_500, 20), "large": (10_000, 40)}
+
+
+def solver_suite(
+    sizes: Iterable[str] = ("small",), *, cones: Iterable[str] | None = None, seed: int = 0
+) -> dict[str, cp.Problem]:
+    """Portfolio and hedging problems for `compare_solvers`, by name.
+
+    The returns are simulated from a one-factor Student t model with a daily volatility of 1 to 3%.
+    The problems are as a user would write them, with no rescaling.
+
+    Parameters
+    ----------
+    sizes : any of "small", "medium", "large"
+        250 scenarios of 5 assets, 2,500 of 20, and 10,000 of 40.
+    cones : any of "linear", "second-order", "exponential", "power", "semidefinite", optional
+        By default all.
+    seed : int
+
+    Examples
+    --------
+    >>> list(solver_suite("medium", cones="exponential"))
+    ['entropic 2500x20', 'EVaR 2500x20']
+    """
+    kinds = list(_PROBLEMS) if cones is None else _chosen(cones, "cones", _PROBLEMS)
+    seed = as_count(seed, "seed", at_least=0)
+    suite = {}
+    for size in _chosen(sizes, "sizes", _SIZES):
+        count, assets = _SIZES[size]
+        returns = _simulate(count, assets, np.random.default_rng(seed))
+        for kind in kinds:
+            for name, build in _PROBLEMS[kind].items():
+                suite[f"{name} {count}x{assets}"] = build(returns)
+    return suite
+
+
+def _chosen(values: Any, name: str, choices: dict[str, Any]) -> list[str]:
+    listed = values if np.iterable(values) and not isinstance(values, str) else [values]
+    return [as_choice(value, f"Each of {name}", choices) for value in listed]
+
+
+def _simulate(count: int, assets: int, rng: np.random.Generator) -> FloatArray:
+    shocks = 0.6 * rng.normal(size=(count, 1)) + 0.8 * rng.normal(size=(count, assets))
+    shocks *= np.sqrt(3 / rng.chisquare(5, (count, 1)))
+    volatility = np.linspace(0.01, 0.03, assets)
+    return volatility * (0.03 + shocks)
+
+
+def _least(risk: Any, returns: FloatArray, ambiguity: Any = None) -> cp.Problem:
+    weights = cp.Variable(returns.shape[1], nonneg=True)
+    objective = ro.portfolio_risk(risk, weights, returns, ambiguity=ambiguity)
+    return cp.Problem(cp.Minimize(objective), [cp.sum(weights) == 1])
+
+
+def _mean_under_limit(returns: FloatArray) -> cp.Problem:
+    weights, risk = cp.Variable(returns.shape[1], nonneg=True), ro.risk.ES(0.95)
+    limit = risk(returns @ -weights) <= risk(-returns.mean(axis=1))
+    return cp.Problem(cp.Maximize(returns.mean(axis=0) @ weights), [limit, cp.sum(weights) == 1])
+
+
+def _best_of_hedge(returns: FloatArray) -> cp.Problem:
+    assets = returns.shape[1]
+    payoff = ro.payoffs.best_of_call(1.0)(1 + returns)
+    return cp.Problem(cp.Minimize(ro.risk.MaxLoss()(payoff - returns @ cp.Variable(assets))))
+
+
+def _moment_hedge(returns: FloatArray) -> cp.Problem:
+    """The cheapest quadratic above a best-of call: its price bound from the covariance alone."""
+    assets = min(returns.shape[1], 5 + returns.shape[1] // 4)
+    moments = np.eye(assets + 1)
+    moments[1:, 1:] = 252 * np.cov(returns[:, :assets].T)
+    quadratic, cash = cp.Variable(moments.shape, PSD=True), np.eye(assets + 1)[0]
+    pieces = [np.outer(cash, unit) / 2 for unit in np.eye(assets + 1)[1:]]
+    above = [quadratic >> piece + piece.T for piece in pieces]
+    return cp.Problem(cp.Minimize(cp.trace(moments @ quadratic)), above)
+
+
+def _uncertain_covariance(returns: FloatArray) -> cp.Problem:
+    """ES plus the largest variance over the covariances within 20% of the sample's, entrywise."""
+    assets, covariance = returns.shape[1], np.cov(returns.T)
+    lifted = cp.Variable((assets + 1, assets + 1), PSD=True)
+    weights, products = lifted[0, 1:], lifted[1:, 1:]
+    worst = cp.multiply(covariance, products) + 0.2 * cp.abs(cp.multiply(covariance, products))
+    objective = ro.risk.ES(0.95)(returns @ -weights) + 100 * cp.sum(worst)
+    return cp.Problem(cp.Minimize(objective), [lifted[0, 0] == 1, cp.sum(weights) == 1])
+
+
+_PROBLEMS: dict[str, dict[str, Callable[[FloatArray], cp.Problem]]] = {
+    "linear": {
+        "ES": lambda returns: _least(ro.risk.ES(0.95), returns),
+        "mean under ES limit": _mean_under_limit,
+        "best-of hedge": _best_of_hedge,
+    },
+    "second-order": {
+        "Wasserstein ES": lambda returns: _least(ro.risk.ES(0.95), returns, ro.Wasserstein(1e-3)),
+        "semi-deviation": lambda returns: _least(ro.risk.OneSidedMoment(1, 2), returns),
+    },
+    "exponential": {
+        "entropic": lambda returns: _least(ro.risk.Entropic(20), returns),
+        "EVaR": lambda returns: _least(ro.risk.EVaR(0.95), returns),
+    },
+    "power": {
+        "one-sided moment": lambda returns: _least(ro.risk.OneSidedMoment(1, 2.7), returns),
+        "Haezendonck": lambda returns: _least(ro.risk.HaezendonckGoovaerts(0.9, 1.7), returns),
+    },
+    "semidefinite": {
+        "moment hedge": _moment_hedge,
+        "uncertain covariance": _uncertain_covariance,
+    },
+}
