@@ -1,0 +1,46 @@
+"""How far to trust a figure: intervals, backtests and tail diagnostics."""
+
+from robustopt.stats import scores
+from robustopt.stats.comparative import Comparison, compare_forecasts, rank_forecasts
+from robustopt.stats.excess import MeanExcess, mean_excess
+from robustopt.stats.fits import LawFit, fit_law
+from robustopt.stats.goodness import MeanExcessTest, mean_excess_test
+from robustopt.stats.hermite import FourMoments, HermiteExpansion, four_moments, hermite_expansion
+from robustopt.stats.longrun import long_run_variance
+from robustopt.stats.pareto import ParetoFit, fit_pareto
+from robustopt.stats.rolling import rolling_forecasts
+from robustopt.stats.traditional import (
+    Backtest,
+    calibration_test,
+    christoffersen,
+    costanzino_curran,
+    kupiec,
+    traffic_light,
+)
+
+__all__ = [
+    "Backtest",
+    "Comparison",
+    "FourMoments",
+    "HermiteExpansion",
+    "LawFit",
+    "MeanExcess",
+    "MeanExcessTest",
+    "ParetoFit",
+    "calibration_test",
+    "christoffersen",
+    "compare_forecasts",
+    "costanzino_curran",
+    "fit_law",
+    "fit_pareto",
+    "four_moments",
+    "hermite_expansion",
+    "kupiec",
+    "long_run_variance",
+    "mean_excess",
+    "mean_excess_test",
+    "rank_forecasts",
+    "rolling_forecasts",
+    "scores",
+    "traffic_light",
+]

@@ -1,0 +1,82 @@
+"""The variance of the mean of a dependent series."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from robustopt.core.checks import as_count, as_vector
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
+
+SHORT_MEMORY = ("iid", "mixing")
+FEWEST_COSINES = 8
+SHORTEST_SERIES = 30
+
+
+class Spread(NamedTuple):
+    """The standard error of a mean, and the degrees of freedom of that estimate."""
+
+    stderr: float
+    freedom: float
+
+
+def long_run_variance(series: Any, *, cosines: int | None = None) -> float:
+    """The sum of all autocovariances of a stationary series: n times the variance of its mean.
+
+    It is the mean square of the series' slowest cosine coefficients (Lazarus, Lewis, Stock and
+    Watson, 2018), so it is never negative and has ``cosines`` degrees of freedom.
+
+    Parameters
+    ----------
+    series : array of shape (n,)
+        In time order.
+    cosines : int, optional
+        How many coefficients to average. The default is ``0.4 n^(2/3)``, and fewer when the
+        autocorrelations last long.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).standard_normal(1_000_000)
+    >>> round(long_run_variance(noise[1:] + noise[:-1]))
+    4
+    """
+    values = as_vector(series, "series")
+    count = cosine_count(values) if cosines is None else as_count(cosines, "cosines")
+    if count >= len(values):
+        raise InputError(f"cosines must be below the {len(values)} observations, not {count}.")
+    return float(np.mean(slow_waves(values, count) ** 2))
+
+
+def slow_waves(series: FloatArray, count: int) -> FloatArray:
+    """The first orthonormal cosine coefficients of each column, after the constant."""
+    return fft.dct(series - series.mean(axis=0), norm="ortho", axis=0)[1 : count + 1]
+
+
+def cosine_count(series: FloatArray) -> int:
+    """How many cosines are slow enough for the spectrum to be flat across them."""
+    n = len(series)
+    if n < SHORTEST_SERIES:
+        raise InputError(
+            f"A long-run variance needs at least {SHORTEST_SERIES} observations, not {n}: "
+            "pass more, or treat them as independent."
+        )
+    return max(FEWEST_COSINES, int(min(0.4 * n ** (2 / 3), n / (4 * memory(series)))))
+
+
+def memory(series: FloatArray) -> int:
+    """The lag at which the autocovariances, summed in pairs, stop being positive (Geyer, 1992)."""
+    n = len(series)
+    size = fft.next_fast_len(n + n // 4, real=True)
+    spectrum = np.abs(fft.rfft(series - series.mean(), size)) ** 2
+    pairs = fft.irfft(spectrum, size)[: n // 8 * 2].reshape(-1, 2).sum(axis=1)
+    return max(1, 2 * int(np.append(pairs <= 0, True).argmax()))
+
+
+def spread(series: FloatArray, dependence: str) -> Spread:
+    """The sampling error of the mean of an independent or a mixing series."""
+    n = len(series)
+    if dependence == "iid":
+        return Spread(float(series.std(ddof=1) / np.sqrt(n)), n - 1)
+    count = cosine_count(series)
+    return Spread(float(np.sqrt(np.mean(slow_waves(series, count) ** 2) / n)), count)
