@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import payoffs as payoffs
 from . import risk as risk
+from . import stats as stats
 from . import studies as studies
 from .ambiguity.sets import AmbiguitySet as AmbiguitySet
 from .ambiguity.sets import Gelbrich as Gelbrich
