@@ -55,7 +55,10 @@ class LinearProgram:
             self._highs.setOptionValue(name, value)
 
     def add_rows(
-        self, lower: FloatArray, upper: FloatArray, matrix: FloatArray | None = None
+        self,
+        lower: FloatArray,
+        upper: FloatArray,
+        matrix: FloatArray | sparse.sparray | None = None,
     ) -> IntArray:
         """Add rows, empty unless ``matrix`` has a line for each. Return their numbers."""
         count = len(lower)
@@ -144,8 +147,11 @@ class LinearProgram:
         return status, x.value, duals[: self.rows]
 
 
-def _compress(lines: FloatArray) -> tuple[int, np.ndarray, np.ndarray, FloatArray]:
-    """A dense matrix in the compressed form of HiGHS: count, starts, indices and values."""
+def _compress(lines: FloatArray | sparse.sparray) -> tuple[int, np.ndarray, np.ndarray, FloatArray]:
+    """A matrix in the compressed form of HiGHS: count, starts, indices and values."""
+    if sparse.issparse(lines):
+        rows = sparse.csr_array(lines)
+        return rows.nnz, rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32), rows.data
     line, index = np.nonzero(lines)
     starts = np.searchsorted(line, np.arange(len(lines)))
     return len(line), starts.astype(np.int32), index.astype(np.int32), lines[line, index]
