@@ -1,6 +1,6 @@
 """Convex functions as cvxpy expressions whose ``.value`` is exact and whose model is built late.
 
-This is the only file that leans on cvxpy's internals.
+The expression leans on cvxpy's internals, as do compiled.py and affine.py, which read problems.
 """
 
 from collections.abc import Callable, Sequence
@@ -172,6 +172,22 @@ def substitute(node: Any, replace: Callable[[Any], Any]) -> Any:
     return indicator(args) if isinstance(node, indicator) else node.copy(args)
 
 
+def model_size(function: ConvexFunction, size: int) -> int:
+    """Roughly how many rows the direct model has for an argument with ``size`` entries."""
+    argument = cp.Variable(size)
+    sizes, stack = {}, [function.model(argument)]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, ExactExpression):
+            sizes[id(node)] = node, model_size(node.function, node.args[0].size)
+        elif isinstance(node, cp.dotsort):
+            sizes[id(node)] = node, node.args[0].size * len(np.unique(node.args[1].value))
+        elif isinstance(node, cp.Variable) or type(node) in CANON_METHODS:
+            sizes[id(node)] = node, max(part.size for part in (node, *node.args))
+        stack.extend(arg for arg in node.args if id(arg) not in sizes)
+    return sum(count for _, count in sizes.values())
+
+
 def _with_probabilities(method: Callable[..., Any], probabilities: FloatArray, losses: Any) -> Any:
     return method(losses, probabilities)
 
@@ -202,5 +218,12 @@ def _canonicalize(
     return Dcp2Cone(solver_context=solver_context).canonicalize_tree(model, False)
 
 
+def _solve(problem: cp.Problem, **options: Any) -> float:
+    from robustopt.solving.optimum import solve  # which imports this module
+
+    return solve(problem, **options).value
+
+
+cp.Problem.register_solve("robustopt", _solve)
 CANON_METHODS[ExactExpression] = CANON_METHODS[ConicExpression] = _canonicalize
 cvxpy_atoms.SOC_ATOMS.append(ConicExpression)  # beside a quadratic term, cvxpy skips atoms()

@@ -1,10 +1,52 @@
-"""Small linear models that bound a convex function from below, and grow until they are exact."""
+"""Small linear models that bound a convex function from below, and grow until they are exact.
 
-from dataclasses import dataclass
+Each adds rows ``t >= (linear function)`` to a shared program, where the variable t stands for
+the function's value. Rows are only ever added, so a simplex solver can keep its basis.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+from scipy import sparse
+
+from robustopt.core.types import FloatArray, IntArray
+from robustopt.solving.cones import SecondOrder
+from robustopt.solving.conic import ConicProgram
+from robustopt.solving.site import Site
 
 
-class SmallModel:
+class Approximation(ABC):
+    """One small model in the course of one solve."""
+
+    #: Whether it should be grown near the best point so far, and not only at the model's optimum.
+    stabilised = False
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+
+    @abstractmethod
+    def grow(self, program: ConicProgram, x: FloatArray) -> ConicProgram:
+        """The program with the model made exact at ``x``; the same object if it already is."""
+
+    def sketch(self, program: ConicProgram, x: FloatArray | None) -> ConicProgram:
+        """The program with a smooth likeness of the function near ``x``, if there is one.
+
+        It bounds nothing, and serves only to find a good point at which to grow the model first.
+        """
+        return program
+
+
+class SmallModel(ABC):
     """How a function is approximated from below."""
+
+    #: Whether the function's direct model is a sound choice too when it is small.
+    optional = False
+
+    @abstractmethod
+    def start(self, site: Site) -> Approximation:
+        """An empty model of the function at ``site``."""
 
 
 @dataclass(frozen=True)
@@ -13,12 +55,159 @@ class Tail(SmallModel):
 
     level: float
 
+    def start(self, site: Site) -> Approximation:
+        return _Groups(site, max(1 - self.level, 1e-300))
+
 
 @dataclass(frozen=True)
 class Largest(SmallModel):
-    """The largest entry of positive probability, among those that have been the largest."""
+    """The largest entry of positive probability, among those that have been near the top."""
+
+    def start(self, site: Site) -> Approximation:
+        return _Rows(site)
 
 
 @dataclass(frozen=True)
 class Cuts(SmallModel):
     """Any convex function, as the largest of its tangents."""
+
+    optional = True
+
+    def start(self, site: Site) -> Approximation:
+        return _Tangents(site)
+
+
+class _Tangents(Approximation):
+    stabilised = True
+
+    def grow(self, program: ConicProgram, x: FloatArray) -> ConicProgram:
+        return self.site.at_least(program, self.site.tangent(x)[None])
+
+
+class _Rows(Approximation):
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self._unused = site.probabilities > 0
+
+    def grow(self, program: ConicProgram, x: FloatArray) -> ConicProgram:
+        top = _least(
+            np.where(self._unused, -self.site.entries(x), np.inf), 2 * self.site.width + 20
+        )
+        top = top[self._unused[top]]
+        self._unused[top] = False
+        return self.site.at_least(program, self.site.rows(top)) if len(top) else program
+
+
+class _Groups(Approximation):
+    """``t >= v + sum(mass * max(mean loss - v, 0)) / tail``, over groups of scenarios.
+
+    Merging scenarios can only lower the ES (Jensen), and changes nothing at a point where no
+    group has members on both sides of the VaR.
+    """
+
+    def __init__(self, site: Site, tail: float) -> None:
+        super().__init__(site)
+        self._tail = tail
+        self._size = size = len(site.probabilities)
+        self._singles = int(60 + min(6 * site.width, 2 * tail * size))
+        self._labels = np.zeros(size, dtype=np.intp)
+        self._counts = np.zeros(1, dtype=np.intp)  # of each group's members
+        self._excesses = np.zeros(1, dtype=np.intp)  # the column of each group's mean excess
+        self._threshold = -1  # the column of v
+
+    def grow(self, program: ConicProgram, x: FloatArray) -> ConicProgram:
+        labels = self._split(self.site.entries(x))
+        counts = np.bincount(labels)
+        parents = np.empty(len(counts), dtype=np.intp)
+        parents[labels] = self._labels
+        new = np.flatnonzero(counts != self._counts[parents])
+        if not len(new):
+            return program
+        if self._threshold < 0:
+            self._threshold = len(program.cost)
+            program = program.with_columns(np.array([-np.inf]))
+        self._labels, self._counts, self._excesses = labels, counts, self._excesses[parents]
+        self._excesses[new] = len(program.cost) + np.arange(len(new))
+        return self._with_groups(program.with_columns(np.zeros(len(new))), new)
+
+    def _split(self, losses: FloatArray) -> IntArray:
+        """New labels: scenarios near the VaR stand alone, and the other groups split at it."""
+        distance = losses - self._var(losses)
+        keys = 3 * self._labels + (distance > 0) + (distance >= 0)
+        alone = _least(np.abs(distance), self._singles)
+        keys[alone] = 3 * len(self._counts) + np.arange(len(alone))
+        return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+
+    def _with_groups(self, program: ConicProgram, new: IntArray) -> ConicProgram:
+        site, labels = self.site, self._labels
+        masses = np.bincount(labels, site.probabilities)
+        shares = site.probabilities / np.maximum(masses, 1e-300)[labels]
+        means = site.mixed(sparse.csc_array((shares, labels, np.arange(self._size + 1))))[new]
+        own = np.column_stack([np.full(len(new), self._threshold), self._excesses[new]])
+        program = site.at_least(program, means, own)
+        # No scenario can carry more than the whole tail, so weights above 1 add nothing.
+        weights = np.append([-1, 1], np.minimum(masses / self._tail, 1))
+        columns = np.append([site.bound, self._threshold], self._excesses)
+        return program.with_rows(
+            sparse.csr_array((weights, columns, [0, len(columns)])), np.zeros(1)
+        )
+
+    def _var(self, losses: FloatArray) -> float:
+        """The VaR, from a sort of the largest losses alone."""
+        count = int(1.1 * self._tail * self._size) + 2
+        while True:
+            top = _least(-losses, count)
+            top = top[np.argsort(-losses[top])]
+            rank = int(np.searchsorted(np.cumsum(self.site.probabilities[top]), self._tail))
+            if rank < len(top) or count >= self._size:
+                return losses[top[min(rank, len(top) - 1)]]
+            count *= 4
+
+    def sketch(self, program: ConicProgram, x: FloatArray | None) -> ConicProgram:
+        """``t >= mean + norm(factor @ (z, 1))``: at first the ES of a normal law, and then the
+        form that has the value, gradient and estimated curvature of the ES at ``x``."""
+        if self._size < 4 * self._singles or self._tail > 0.9:
+            return program
+        site = self.site
+        if x is None:
+            sample = np.arange(0, self._size, max(self._size // (100 * site.width), 1))
+            shortfall = NormalDist().pdf(NormalDist().inv_cdf(self._tail)) / self._tail
+            square = shortfall**2 * _covariance(site.rows(sample), site.probabilities[sample])
+        else:
+            square = self._curvature(x)
+        values, vectors = np.linalg.eigh(square)
+        lines = np.vstack([site.mean, (vectors * np.sqrt(np.maximum(values, 0))).T])
+        first = len(program.limit)
+        program = site.at_least(site.at_least(program, lines[:1]), lines[1:], np.empty((1, 0), int))
+        cone = SecondOrder(np.arange(first, first + len(lines))[None])
+        return replace(program, cones=(*program.cones, cone))
+
+    def _curvature(self, x: FloatArray) -> FloatArray:
+        site, losses, point = self.site, self.site.entries(x), np.append(x[self.site.sources], 1)
+        distance = losses - self._var(losses)
+        weights = np.where(distance > 0, site.probabilities, 0) / self._tail
+        weights[np.abs(distance).argmin()] += 1 - weights.sum()
+        slope = site.mixed(weights[None])[0] - site.mean
+        # The Hessian is the covariance of the scenarios at the VaR, times their density / tail.
+        near = _least(np.abs(distance), int(min(100 * site.width, 20 + self._tail * self._size)))
+        span = np.ptp(distance[near]) / site.unit
+        covariance = _covariance(site.rows(near), site.probabilities[near])
+        along = covariance @ point
+        if span <= 1e-9 or along @ point <= 0:
+            return np.outer(slope, slope)
+        covariance -= np.outer(along, along) / (along @ point)
+        density = site.probabilities[near].sum() / span
+        return np.outer(slope, slope) + max(slope @ point, 0) * density / self._tail * covariance
+
+
+def _least(values: FloatArray, count: int) -> IntArray:
+    """The positions of the ``count`` least values, in no order."""
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.argpartition(values, count)[:count]
+
+
+def _covariance(rows: FloatArray, weights: FloatArray) -> FloatArray:
+    weights = weights / max(weights.sum(), 1e-300)
+    centred = rows - weights @ rows
+    return (centred.T * weights) @ centred

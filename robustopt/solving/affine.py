@@ -1,0 +1,119 @@
+"""A long affine expression as matrices that multiply a few variables, without compiling it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from scipy import sparse
+
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray, IntArray
+
+#: Beyond this many variables, no small model is smaller than the direct one.
+MAX_VARIABLES = 2000
+
+
+class Term(NamedTuple):
+    """``factor * matrix @ vec(source)``."""
+
+    factor: float
+    matrix: FloatArray
+    source: cp.Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map from z, the stacked sources of the terms, to n entries. It shares the matrices."""
+
+    terms: list[Term]
+    offset: FloatArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of entries and the length of z."""
+        return len(self.offset), sum(term.source.size for term in self.terms)
+
+    def at(self, z: FloatArray) -> FloatArray:
+        """The entries at ``z``."""
+        entries, start = self.offset, 0
+        for factor, matrix, source in self.terms:
+            entries = entries + matrix @ (factor * z[start : start + source.size])
+            start += source.size
+        return entries
+
+    def rows(self, index: IntArray | slice) -> FloatArray:
+        """The coefficients of some entries, with their constants in a last column."""
+        blocks = [factor * matrix[index] for factor, matrix, _ in self.terms]
+        return np.column_stack([*blocks, self.offset[index]])
+
+    def mixed(self, weights: Any) -> FloatArray:
+        """The same for the sums of entries that the rows of ``weights`` give."""
+        blocks = [factor * (weights @ matrix) for factor, matrix, _ in self.terms]
+        return np.column_stack([*blocks, weights @ self.offset])
+
+
+def decompose(expression: cp.Expression) -> Affine | None:
+    """An affine vector expression as an ``Affine``, or None if it has too many variables."""
+    affine = _decompose(expression, 1.0)
+    if affine is None or affine.shape[1] > MAX_VARIABLES:
+        return None
+    if not np.isfinite(affine.at(np.ones(affine.shape[1]))).all():
+        raise InputError("The losses hold NaN or an infinity: fill or drop those scenarios.")
+    return affine
+
+
+def _decompose(node: cp.Expression, factor: float) -> Affine | None:
+    size = node.size
+    if node.is_constant():
+        return Affine([], factor * _dense(node.value).ravel())
+    if isinstance(node, NegExpression):
+        return _decompose(node.args[0], -factor)
+    if isinstance(node, Promote):
+        return Affine([Term(factor, np.ones((size, 1)), node.args[0])], np.zeros(size))
+    if isinstance(node, AddExpression) and all(arg.shape == node.shape for arg in node.args):
+        parts = [part for arg in node.args if (part := _decompose(arg, factor)) is not None]
+        terms = [term for part in parts for term in part.terms]
+        offset = np.sum([part.offset for part in parts], axis=0)
+        return Affine(terms, offset) if len(parts) == len(node.args) else None
+    if isinstance(node, MulExpression | DivExpression):
+        return _product(node, factor)
+    return _by_gradient(node, factor)
+
+
+def _product(node: cp.Expression, factor: float) -> Affine | None:
+    constant, other = node.args if node.args[0].is_constant() else node.args[::-1]
+    if type(node) is MulExpression:
+        if constant.ndim == 2 and other.ndim == 1 and other.size <= MAX_VARIABLES:
+            matrix = _dense(constant.value)
+            matrix = np.ascontiguousarray(matrix if constant is node.args[0] else matrix.T)
+            if isinstance(other, NegExpression):
+                factor, other = -factor, other.args[0]
+            return Affine([Term(factor, matrix, other)], np.zeros(node.size))
+    elif other.shape == node.shape and np.ptp(numbers := _dense(constant.value)) == 0:
+        number = numbers.flat[0]
+        return _decompose(other, factor * (1 / number if type(node) is DivExpression else number))
+    return _by_gradient(node, factor)
+
+
+def _by_gradient(node: cp.Expression, factor: float) -> Affine | None:
+    """Any other affine expression, from its value and gradient at zero."""
+    variables = node.variables()
+    if sum(v.size for v in variables) > MAX_VARIABLES or any(v.is_complex() for v in variables):
+        return None
+    zeros = {id(v): cp.Variable(v.shape, value=np.zeros(v.shape)) for v in variables}
+    copy = node.tree_copy(zeros)
+    gradients = copy.grad
+    terms = [
+        Term(factor, _dense(gradients[zeros[id(v)]]).reshape(v.size, -1).T.copy(), v)
+        for v in variables
+    ]
+    return Affine(terms, factor * _dense(copy.value).ravel())
+
+
+def _dense(value: Any) -> FloatArray:
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)

@@ -1,0 +1,105 @@
+"""Mixed-integer problems by outer approximation (Duran and Grossmann, 1986).
+
+HiGHS chooses the integers in a linear relaxation, in which each cone is a few half-spaces. The
+continuous problem with those integers fixed then gives an exact value, and its duals give
+half-spaces that keep the relaxation from undervaluing that choice again (Lubin et al., 2018).
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from robustopt.core.errors import InfeasibleError, SolverError
+from robustopt.core.types import FloatArray
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.conic import ConicProgram
+from robustopt.solving.reduced import Reduced
+from robustopt.solving.refinement import refine_until_certified
+from robustopt.solving.runner import Runner
+from robustopt.solving.search import Search
+from robustopt.solving.solvers import Settings, accuracy_options
+
+
+class Assignments:
+    """A ``Refinable`` over the values of the integer variables. ``runner`` solves the rest."""
+
+    def __init__(self, reduced: Reduced, runner: Runner, settings: Settings) -> None:
+        self._reduced = reduced
+        self._runner = runner
+        self._tol = tol = settings.tol
+        options = accuracy_options("HIGHS", 1e-3 * tol) | {"mip_feasibility_tolerance": 1e-9}
+        self._brancher = Runner("HIGHS", options | dict(settings.options or {}))
+        self._normals = sparse.csr_array((0, len(reduced.base.limit)))
+        self._tried: set[bytes] = set()
+        self._best: tuple[Certificate, FloatArray] | None = None
+        self._is_new = True
+        self._settle(Search(reduced, runner, max(tol, 1e-3), relaxed=True))
+
+    def solve(self) -> Certificate:
+        run = self._brancher.solve(self._relaxation())
+        integers = run.x[self._reduced.base.integers] + 0.0
+        self._is_new = integers.tobytes() not in self._tried
+        self._tried.add(integers.tobytes())
+        if self._is_new and not self._certificate(run.bound).closes(self._tol):
+            self._try(integers)
+        if self._best is not None:
+            self._reduced.adopt(self._best[1], None)
+        return self._certificate(run.bound)
+
+    def refine(self) -> bool:
+        return self._is_new
+
+    def _certificate(self, bound: float) -> Certificate:
+        best = Certificate(bound, np.inf) if self._best is None else self._best[0]
+        solver = " and ".join(dict.fromkeys(["HIGHS", self._runner.solver]))
+        return replace(best, lower=bound, solver=solver)
+
+    def _try(self, integers: FloatArray) -> None:
+        search = Search(self._reduced, self._runner, self._tol / 4, fixed=integers)
+        try:
+            certificate = self._settle(search)
+        except InfeasibleError:
+            with suppress(SolverError):
+                self._add_half_spaces(self._runner.solve(self._nearest(integers)).y)
+            return
+        if self._best is None or certificate.upper < self._best[0].upper:
+            self._best = certificate, search.point.x
+
+    def _settle(self, search: Search) -> Certificate:
+        certificate = refine_until_certified(search, Settings(tol=search.tol))
+        self._add_half_spaces(search.run.y)
+        return certificate
+
+    def _add_half_spaces(self, duals: FloatArray | None) -> None:
+        """For y in a dual cone, ``y @ slack >= 0`` holds throughout the cone."""
+        assert duals is not None
+        for cones in self._reduced.base.cones:
+            sizes = np.abs(duals[cones.rows]).max(axis=1)
+            rows = cones.rows[sizes > 1e-12]
+            entries = duals[rows] / sizes[sizes > 1e-12, None]
+            starts = np.arange(len(rows) + 1) * rows.shape[1]
+            shape = len(rows), self._normals.shape[1]
+            normals = sparse.csr_array((entries.ravel(), rows.ravel(), starts), shape)
+            self._normals = sparse.vstack([self._normals, normals], format="csr")
+
+    def _relaxation(self) -> ConicProgram:
+        program, base = self._reduced.program, self._reduced.base
+        linear = program.inequalities | (np.arange(len(program.limit)) < program.equalities)
+        program = replace(
+            program, matrix=program.matrix[linear], limit=program.limit[linear], cones=()
+        )
+        return program.with_rows(self._normals @ base.matrix, self._normals @ base.limit)
+
+    def _nearest(self, integers: FloatArray) -> ConicProgram:
+        """The distance from infeasible integers to the relaxed problem. Its duals cut them off."""
+        program = self._reduced.program.with_columns(np.zeros(1))
+        picked = sparse.eye_array(len(program.cost), format="csr")[program.integers]
+        distance = np.arange(len(program.cost)) == len(program.cost) - 1
+        below = sparse.csr_array(np.ones((len(integers), 1))) @ sparse.csr_array(
+            1.0 * distance[None]
+        )
+        rows = sparse.vstack([picked - below, -picked - below], format="csr")
+        program = program.with_rows(rows, np.append(integers, -integers))
+        return replace(program, cost=1.0 * distance, integers=program.integers[:0])

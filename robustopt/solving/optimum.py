@@ -1,0 +1,219 @@
+"""Solve any convex cvxpy problem, with a certificate."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+
+from robustopt.core.display import Summarised
+from robustopt.core.errors import InfeasibleError, InputError, SolverError, UnboundedError
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.clashes import describe_clash
+from robustopt.solving.compiled import record, supports
+from robustopt.solving.conic import ConicProgram
+from robustopt.solving.integer import Assignments
+from robustopt.solving.reduced import Reduced
+from robustopt.solving.refinement import Refinable, refine_until_certified
+from robustopt.solving.runner import Runner
+from robustopt.solving.search import Search, seed
+from robustopt.solving.solvers import Settings, accuracy_options, attempts, shortfall, uncertified
+
+INTEGER_NOTE = "the bound on the optimum is the solver's branch-and-bound bound"
+
+
+@dataclass(frozen=True, repr=False)
+class Solution(Summarised):
+    """The optimum of a cvxpy problem. The decision is in the problem's variables.
+
+    Attributes
+    ----------
+    value : float
+        The exact objective at the decision.
+    certificate : Certificate
+        Bounds on the optimum, one of which is ``value``.
+    """
+
+    value: float
+    certificate: Certificate
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        return "Solution", {"value": self.value, "certificate": self.certificate}
+
+
+def solve(
+    problem: cp.Problem,
+    *,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    tol: float = 1e-6,
+    method: str = "refined",
+) -> Solution:
+    """Solve a cvxpy problem, set its variables and duals, and certify the optimum.
+
+    Each risk expression in the objective or the constraints is replaced by a small model that
+    grows until the bounds meet. ``problem.solve(method="robustopt")`` does the same and returns
+    the value.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Any problem that follows the DCP rules. It may have parameters and integer variables.
+    solver : str, optional
+        A cvxpy solver. It is never swapped for another. By default several are tried in turn.
+    solver_options : mapping, optional
+        Passed to the named solver.
+    tol : float
+        The largest gap between the bounds and the largest violation of a constraint, both relative.
+    method : {"refined", "direct"}
+        ``"direct"`` solves the full model of every risk at once.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InfeasibleError
+        Names a set of constraints that clash, none of which can be left out.
+    UnboundedError, SolverError
+        After any of these errors the variables have no values.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, numpy as np, robustopt as ro
+    >>> returns = np.array([[0.02, -0.01], [-0.02, 0.03], [0.01, 0.01]])
+    >>> w = cp.Variable(2, nonneg=True)
+    >>> problem = cp.Problem(cp.Minimize(ro.risk.ES(0.9)(-(returns @ w))), [cp.sum(w) == 1])
+    >>> round(ro.solve(problem).value, 6), w.value.round(3)
+    (-0.005, array([0.5, 0.5]))
+    """
+    settings = Settings(solver, tol, method, solver_options)
+    check_problem(problem)
+    try:
+        certificate = _certified(problem, settings)
+    except InfeasibleError:
+        message = describe_clash(problem.constraints, partial(_is_infeasible, settings))
+        record(problem, cp.INFEASIBLE)
+        raise InfeasibleError(message) from None
+    except UnboundedError:
+        record(problem, cp.UNBOUNDED)
+        raise UnboundedError(
+            "The objective has no finite optimum: add bounds on the decision."
+        ) from None
+    except SolverError:
+        record(problem, cp.SOLVER_ERROR)
+        raise
+    record(problem, cp.OPTIMAL, certificate.solver)
+    return Solution(float(problem.value), certificate)
+
+
+def check_problem(problem: cp.Problem) -> None:
+    """Raise ``InputError`` unless ``problem`` is convex and its parameters have values."""
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+    if unset := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
+        raise InputError(f"These parameters have no value: {', '.join(unset)}. Set their .value.")
+    parts = {"The objective": problem.objective}
+    parts |= {f"Constraint {at}": constraint for at, constraint in enumerate(problem.constraints)}
+    for name, part in parts.items():
+        if not part.is_dcp():
+            raise InputError(
+                f"{name} breaks cvxpy's rules for convex problems (DCP): {part!s:.200}. "
+                "A risk can be minimised or bounded from above, and no more."
+            )
+
+
+def prepare(problem: cp.Problem, settings: Settings, plan: str) -> Reduced:
+    """The reduced problem, with its small models started."""
+    solver = settings.solver
+    quadratic = supports(solver, "quadratic") if solver else not problem.is_mixed_integer()
+    reduced = Reduced(problem, plan, quadratic=quadratic)
+    sketcher = solver or "CLARABEL"
+    options = accuracy_options(sketcher, 1e-6) | dict(settings.options or {})
+    seed(reduced, Runner(sketcher, options) if supports(sketcher, "second-order") else None)
+    return reduced
+
+
+def hardest_cone(program: ConicProgram) -> str:
+    """The key of the solver preferences for a program, leaving integer variables aside."""
+    kinds = {cones.kind for cones in program.cones}
+    hard = (kind for kind in ("semidefinite", "power", "exponential") if kind in kinds)
+    return next(hard, "linear" if program.is_linear else "second-order")
+
+
+def in_user_units(certificate: Certificate, reduced: Reduced) -> Certificate:
+    """A certificate of the reduced program as one of the problem, whose variables it has set."""
+    factor, constant = reduced.conversion
+    value = float(reduced.problem.value)
+    bound = constant + factor * min(certificate.lower, certificate.upper)
+    return replace(
+        certificate,
+        lower=min(bound, value) if factor > 0 else value,
+        upper=value if factor > 0 else max(bound, value),
+        scale=abs(factor) * certificate.scale,
+        note=INTEGER_NOTE if len(reduced.base.integers) else "",
+    )
+
+
+def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
+    """Try the faster choice of models, and then the other if there is one."""
+    failures: list[str] = []
+    reduced = prepare(problem, settings, settings.method)
+    certificate = _by_any_solver(reduced, settings, failures)
+    if certificate is None and reduced.alternative is not None:
+        reduced = prepare(problem, settings, reduced.alternative)
+        certificate = _by_any_solver(reduced, settings, failures)
+    if certificate is None:
+        raise uncertified(failures, settings)
+    return in_user_units(certificate, reduced)
+
+
+def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) -> Certificate | None:
+    """The first certificate that closes. Infeasible and unbounded each take a second opinion."""
+    verdicts: Counter[type[Exception]] = Counter()
+    for number, (solver, options) in enumerate(attempts(hardest_cone(reduced.base), settings)):
+        runner = Runner(solver, options, warm=number == 0 and not settings.options)
+        watched = _Watched()
+        try:
+            if len(reduced.base.integers) and settings.solver in (None, "HIGHS"):
+                watched.model = Assignments(reduced, runner, settings)
+            else:
+                watched.model = Search(reduced, runner, settings.tol)
+            return refine_until_certified(watched, settings)
+        except SolverError as error:
+            failures.append(f"{solver}: {shortfall(watched.last) if watched.last else error}")
+        except (InfeasibleError, UnboundedError) as error:
+            verdicts[type(error)] += 1
+            if verdicts[type(error)] == 2:
+                break
+    if verdicts:
+        raise verdicts.most_common(1)[0][0]
+    return None
+
+
+class _Watched:
+    """A ``Refinable`` that remembers its last certificate, to say how far short it fell."""
+
+    model: Refinable
+    last: Certificate | None = None
+
+    def solve(self) -> Certificate:
+        self.last = None
+        self.last = self.model.solve()
+        return self.last
+
+    def refine(self) -> bool:
+        return self.model.refine()
+
+
+def _is_infeasible(settings: Settings, constraints: list[cp.Constraint]) -> bool:
+    try:
+        with suppress(SolverError, UnboundedError):
+            _certified(cp.Problem(cp.Minimize(0), constraints), settings)
+    except InfeasibleError:
+        return True
+    return False

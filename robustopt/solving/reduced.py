@@ -1,0 +1,200 @@
+"""A cvxpy problem with a variable and a small model in place of each risk expression."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap
+from scipy import sparse
+
+from robustopt.core.errors import SolverError
+from robustopt.core.types import FloatArray
+from robustopt.solving.affine import Affine, decompose
+from robustopt.solving.compiled import Compiled
+from robustopt.solving.expression import ConvexFunction, ExactExpression, model_size, substitute
+from robustopt.solving.site import Site
+
+#: Up to this many scenarios, and entries per scenario, a direct model beats tangents.
+SMALL_SAMPLE, SMALL_MODEL = 3000, 40
+
+
+class _Part(NamedTuple):
+    function: ConvexFunction
+    affine: Affine
+    sources: list[cp.Variable]
+    bound: cp.Variable
+
+
+class Reduced:
+    """The program that is solved for ``problem``, and the exact check of a point in it.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    plan : str
+        ``"direct"`` takes every direct model, ``"cuts"`` every small model, ``"refined"`` the
+        faster of the two, and ``"no cuts"`` every small model but the optional ones.
+    quadratic : bool
+        Whether the solver takes a quadratic objective.
+
+    Attributes
+    ----------
+    program : ConicProgram
+        Grows with the small models. It starts as ``base``, which has none of their rows.
+    alternative : str or None
+        A plan that would give another program.
+    """
+
+    def __init__(self, problem: cp.Problem, plan: str, *, quadratic: bool) -> None:
+        self.problem = problem
+        self.alternative: str | None = None
+        self._plan = plan
+        self._links: list[cp.Constraint] = []
+        self._parts: list[_Part] = []
+        self._bounds: dict[int, tuple[ExactExpression, cp.Variable]] = {}
+        self._copies: dict[int, tuple[cp.Expression, cp.Variable]] = {}
+
+        constraints = [substitute(c, self._bounded) for c in problem.constraints]
+        limited, self._limits = len(self._parts), list(self._bounds.values())
+        objective = substitute(problem.objective, self._modelled)
+        # A term that costs nothing keeps variables in the program that only small models use.
+        kept = [variable for part in self._parts for variable in (*part.sources, part.bound)]
+        nothing = 0 * cp.sum(cp.hstack([cp.sum(v) for v in kept or [cp.Variable()]]))
+        if kept or not problem.variables():
+            objective = type(objective)(objective.expr + nothing)
+        self._compiled = Compiled(
+            cp.Problem(objective, constraints + self._links), quadratic=quadratic
+        )
+
+        self.sites = [self._site(part, at < limited) for at, part in enumerate(self._parts)]
+        size = len(self._compiled.unscaled.cost)
+        specimens = [sparse.csr_array((0, size + 1)), *(site.specimen(size) for site in self.sites)]
+        self.program = self.base = self._compiled.scaled(sparse.vstack(specimens, format="csr"))
+        for site in self.sites:
+            site.use_units(self._compiled.units.columns)
+        self.models = [
+            small.start(site) for site in self.sites if (small := site.function.small_model)
+        ]
+
+    def adopt(self, x: FloatArray, y: FloatArray | None) -> tuple[float, float]:
+        """Set the problem's variables and duals. Return the exact objective, in the program's
+        units, and the largest relative violation of a constraint."""
+        reduced = None if y is None else self.program.reduced_costs(self._padded(x), y)
+        solution = self._compiled.solution(x, y, reduced)
+        with np.errstate(all="ignore"):
+            self.problem.unpack(solution)
+            violations = [self.base.violation(x), *map(_beyond_limit, self.problem.constraints)]
+            for node, bound in self._limits:
+                (at,) = self._compiled.columns(bound)
+                violations.append(excess(node.value / self._compiled.units.columns[at], x[at]))
+        value = self._compiled.sign * float(np.real(self.problem.value)) - self._compiled.offset
+        if not np.isfinite([value, *violations]).all():
+            raise SolverError("its answer lies outside the domain of the problem")
+        return value / self._compiled.units.objective, max(violations)
+
+    @property
+    def conversion(self) -> tuple[float, float]:
+        """The factor and the constant that turn the program's objective into the problem's."""
+        sign = self._compiled.sign
+        return sign * self._compiled.units.objective, sign * self._compiled.offset
+
+    def _padded(self, x: FloatArray) -> FloatArray:
+        return np.append(x, np.zeros(len(self.program.cost) - len(x)))
+
+    def _site(self, part: _Part, limited: bool) -> Site:
+        sources = np.concatenate([self._compiled.columns(source) for source in part.sources])
+        bound = int(self._compiled.columns(part.bound)[0])
+        return Site(part.function, part.affine, sources, bound, limited)
+
+    def _bounded(self, node: Any) -> cp.Expression | None:
+        """For a risk in a constraint: a variable above it, against which it is checked later."""
+        if not isinstance(node, ExactExpression) or node.is_constant():
+            return None
+        if id(node) not in self._bounds:
+            bound = cp.Variable()
+            model = self._modelled(node)
+            self._links.append(bound >= (node if model is None else model))
+            self._bounds[id(node)] = node, bound
+        return _signed(*self._bounds[id(node)])
+
+    def _modelled(self, node: Any) -> cp.Expression | None:
+        """For a risk: the bound of its small model, or its direct model with its parts reduced."""
+        if not isinstance(node, ExactExpression) or node.is_constant():
+            return None
+        if id(node) in self._bounds:
+            return _signed(*self._bounds[id(node)])
+        if self._plan == "direct":
+            return None
+        function = node.function
+        argument = substitute(node.args[0], self._linearised)
+        affine = None if function.small_model is None else decompose(argument)
+        if affine is None or not self._takes_small_model(function, *affine.shape):
+            model = substitute(function.model(argument), self._modelled)
+            bound = cp.Variable()
+            if not function.nonneg or model.is_nonneg():
+                return cp.reshape(model, (), order="F")
+            self._links.append(bound >= model)
+        else:
+            bound = cp.Variable()
+            sources = [self._plain(term.source) for term in affine.terms]
+            self._parts.append(_Part(function, affine, sources, bound))
+        if function.nonneg:
+            self._links.append(bound >= 0)
+        return _signed(node, bound)
+
+    def _takes_small_model(self, function: ConvexFunction, size: int, width: int) -> bool:
+        assert function.small_model is not None
+        if not function.small_model.optional or self._plan == "cuts":
+            return True
+        is_small = (
+            function.probabilities is not None
+            and size <= max(SMALL_SAMPLE, 50 * width)
+            and model_size(function, size) <= SMALL_MODEL * max(size, 200)
+        )
+        direct = is_small or self._plan == "no cuts"
+        self.alternative = "cuts" if direct else "no cuts"
+        return not direct
+
+    def _linearised(self, node: Any) -> cp.Expression | None:
+        """A variable for a convex or concave part of the argument of an increasing function."""
+        if node.is_affine():
+            return node
+        if getattr(node, "is_atom_affine", bool)():
+            return None
+        variable, part = cp.Variable(node.shape), substitute(node, self._modelled)
+        self._links.append(variable >= part if node.is_convex() else variable <= part)
+        return variable
+
+    def _plain(self, source: cp.Expression) -> cp.Variable:
+        """A variable without attributes that equals ``source``."""
+        if isinstance(source, cp.Variable) and not source.num_attributes:
+            return source
+        if id(source) not in self._copies:
+            copy = cp.Variable(source.shape)
+            self._links.append(copy == source)
+            self._copies[id(source)] = source, copy
+        return self._copies[id(source)][1]
+
+
+def excess(value: float, bound: float) -> float:
+    """How far a value in natural units lies above its bound, relative to its size."""
+    return max(value - bound, 0) / max(abs(value), 1e-2)
+
+
+def _signed(node: ExactExpression, bound: cp.Variable) -> cp.Expression:
+    return nonneg_wrap(bound) if node.function.nonneg else bound
+
+
+def _beyond_limit(constraint: cp.Constraint) -> float:
+    """The violation of a nonlinear inequality, relative to its constant side if it has one.
+
+    A cone can shrink a violation: that of a small limit on a sum of squares, for one.
+    """
+    sides: Sequence[cp.Expression] = constraint.args
+    if not isinstance(constraint, cp.constraints.Inequality) or constraint.expr.is_affine():
+        return 0.0
+    limit = max((np.abs(side.value).max() for side in sides if side.is_constant()), default=0)
+    if limit == 0 or not constraint.expr.is_quadratic():
+        return 0.0
+    return float(np.max(constraint.violation()) / limit)

@@ -1,0 +1,147 @@
+"""Run one solver on a conic program, again and again as the program grows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.core.errors import InfeasibleError, SolverError, UnboundedError
+from robustopt.core.types import FloatArray, IntArray
+from robustopt.solving.conic import ConicProgram
+from robustopt.solving.linear import LinearProgram
+from robustopt.solving.solvers import Settings, run
+
+
+class Run(NamedTuple):
+    """A point within its bounds, a dual point, and a lower bound on the program's optimum.
+
+    With integer variables there is no dual point, and the bound is the solver's own.
+    """
+
+    x: FloatArray
+    y: FloatArray | None
+    bound: float
+
+
+@dataclass
+class Effort:
+    """What the runs so far have cost, and how the last one ended."""
+
+    seconds: float = 0.0
+    iterations: int = 0
+    runs: int = 0
+    status: str = ""
+
+
+class Runner:
+    """A solver with its options. ``warm`` lets HiGHS keep its basis while a linear program grows."""
+
+    def __init__(self, solver: str, options: Mapping[str, Any], *, warm: bool = False) -> None:
+        self.solver = solver
+        self.options = options
+        self.effort = Effort()
+        self._warm = warm and solver == "HIGHS"
+        self._linear = LinearProgram(Settings())
+
+    def solve(self, program: ConicProgram, *, grown: bool = False) -> Run:
+        """Solve, or raise ``InfeasibleError``, ``UnboundedError`` or ``SolverError``.
+
+        ``grown`` promises that the program is the last one with more columns and rows.
+        """
+        self.effort.runs += 1
+        if (program.lower - program.upper > 1e-12).any():
+            raise InfeasibleError("No point meets all the constraints.")
+        if self._warm and program.is_linear and not len(program.integers):
+            x, y, bound = *self._by_highs(program, grown), None
+        else:
+            x, y, bound = self._by_cvxpy(program)
+        if not np.isfinite(x).all() or (y is not None and not np.isfinite(y).all()):
+            raise SolverError("returned numbers that are not finite")
+        x = np.clip(x, program.lower, program.upper)
+        x[program.integers] = np.round(x[program.integers])
+        if bound is not None:
+            return Run(x, None, bound)
+        if y is None:
+            raise SolverError("returned no dual point to check")
+        y = program.dual_point(y)
+        return Run(x, y, program.dual_bound(x, y))
+
+    def _by_highs(self, program: ConicProgram, grown: bool) -> tuple[FloatArray, Any]:
+        if not grown:
+            self._linear = LinearProgram(Settings())
+        linear = self._linear
+        new = slice(linear.columns, None)
+        if linear.columns < len(program.cost):
+            linear.add_columns(program.cost[new], None, program.lower[new], program.upper[new])
+        new = slice(linear.rows, None)
+        lower = np.where(program.inequalities[new], -np.inf, program.limit[new])
+        linear.add_rows(lower, program.limit[new], program.matrix[new])
+        solution = linear.solve()
+        return solution.primal, -solution.duals
+
+    def _by_cvxpy(self, program: ConicProgram) -> tuple[FloatArray, Any, float | None]:
+        integer = (program.integers,) if len(program.integers) else False
+        x = cp.Variable(len(program.cost), integer=integer)
+
+        def slack(rows: IntArray) -> cp.Expression:
+            return program.limit[rows] - program.matrix[rows] @ x
+
+        equal, below = np.arange(program.equalities), np.flatnonzero(program.inequalities)
+        linear = [(equal, -slack(equal) == 0)] if len(equal) else []
+        linear += [(below, slack(below) >= 0)] if len(below) else []
+        conic = [(cones, cones.constraint(slack)) for cones in program.cones]
+        constraints = [constraint for _, constraint in linear + conic]
+        problem = cp.Problem(_objective(program, x), constraints + _bounds(program, x))
+        self._run(problem)
+        if integer:
+            return x.value, None, _branching_bound(problem)
+        if any(part.value is None for c in constraints for part in c.dual_variables):
+            return x.value, None, None
+        y = np.zeros(len(program.limit))
+        for rows, constraint in linear:
+            y[rows] = constraint.dual_value
+        for cones, constraint in conic:
+            y[cones.rows] = cones.duals(constraint)
+        return x.value, y, None
+
+    def _run(self, problem: cp.Problem) -> None:
+        start = perf_counter()
+        status = self.effort.status = run(problem, self.solver, self.options)
+        self.effort.seconds += perf_counter() - start - (problem.compilation_time or 0)
+        if problem.solver_stats is not None:
+            self.effort.iterations += max(problem.solver_stats.num_iters or 0, 0)
+        if status == cp.INFEASIBLE:
+            raise InfeasibleError("No point meets all the constraints.")
+        if status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+            raise UnboundedError("The objective has no finite optimum.")
+        if status not in cp.settings.SOLUTION_PRESENT:
+            raise SolverError(status)
+
+
+def _objective(program: ConicProgram, x: cp.Variable) -> cp.Minimize:
+    if program.quadratic is None:
+        return cp.Minimize(program.cost @ x)
+    used = np.flatnonzero(program.quadratic.diagonal())
+    matrix = cp.psd_wrap(program.quadratic[used][:, used])
+    return cp.Minimize(program.cost @ x + cp.quad_form(x[used], matrix) / 2)
+
+
+def _bounds(program: ConicProgram, x: cp.Variable) -> list[cp.Constraint]:
+    lower, upper = program.lower, program.upper
+    fixed = lower >= upper
+    above, below = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
+    bounds = [x[fixed] == lower[fixed]] if fixed.any() else []
+    bounds += [x[above] >= lower[above]] if above.any() else []
+    bounds += [x[below] <= upper[below]] if below.any() else []
+    return bounds if bounds or len(program.limit) else [0 * x[0] <= 1]  # SCS needs a row
+
+
+def _branching_bound(problem: cp.Problem) -> float:
+    """The bound of a branch-and-bound search. Only HiGHS reports one apart from its status."""
+    reported = getattr(problem.solver_stats.extra_stats, "mip_dual_bound", None)
+    if reported is not None:
+        return float(reported)
+    return float(problem.value) if problem.status == cp.OPTIMAL else -np.inf

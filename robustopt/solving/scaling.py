@@ -1,0 +1,113 @@
+"""Units for the rows, columns and objective of a conic program that bring its numbers near 1."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from robustopt.core.types import FloatArray, IntArray
+from robustopt.solving.conic import ConicProgram
+
+
+class Units(NamedTuple):
+    """What 1 in the scaled program stands for: in each row, in each column, in the objective."""
+
+    rows: FloatArray
+    columns: FloatArray
+    objective: float
+
+
+def rescale(program: ConicProgram, specimens: sparse.csr_array) -> tuple[ConicProgram, Units]:
+    """The same program in natural units, which do not depend on those it was given in.
+
+    ``specimens`` are typical of the rows that will be added later, with their limits last.
+    """
+    table = sparse.hstack([program.matrix, sparse.csr_array(program.limit[:, None])], format="csr")
+    blocks = np.arange(table.shape[0] + specimens.shape[0])  # the rows of a cone share their unit
+    for cones in program.cones:
+        blocks[cones.rows] = cones.rows[:, :1]
+    columns = _column_units(sparse.vstack([table, specimens], format="csr"), blocks, program)
+
+    matrix = program.matrix.copy()
+    matrix.data *= columns[matrix.indices]
+    blocks = blocks[: len(program.limit)]
+    owner = np.repeat(blocks, np.diff(matrix.indptr))
+    largest = np.zeros(len(blocks))
+    np.maximum.at(largest, owner, np.abs(matrix.data))
+    matrix.data /= largest[owner]
+    rows = np.where(largest > 0, largest, 1)[blocks]
+
+    cost, quadratic, stretch = program.cost * columns, None, sparse.diags_array(columns)
+    sizes = np.abs(cost)
+    if program.quadratic is not None:
+        quadratic = sparse.csr_array(stretch @ program.quadratic @ stretch)
+        sizes = np.maximum(sizes, quadratic.diagonal())
+    objective = _middle(sizes[sizes > 0])
+    scaled = replace(
+        program,
+        cost=cost / objective,
+        quadratic=None if quadratic is None else quadratic / objective,
+        matrix=matrix,
+        limit=program.limit / rows,
+        lower=program.lower / columns,
+        upper=program.upper / columns,
+    )
+    return scaled, Units(rows, columns, objective)
+
+
+def _middle(sizes: FloatArray) -> float:
+    """A unit in which neither the large costs nor the small ones drown in a solver's tolerance."""
+    if not len(sizes):
+        return 1.0
+    return float(sizes.max() * np.sqrt(max(sizes.min() / sizes.max(), 1e-8)))
+
+
+def _column_units(table: sparse.csr_array, blocks: IntArray, program: ConicProgram) -> FloatArray:
+    """Fit log |entry| by a row term less a column term (Curtis and Reid, 1972).
+
+    The limits, in the last column, and the integer variables keep the unit 1. Later passes
+    discount the entries that come out tiny, since those do not limit accuracy.
+    """
+    size = table.shape[1] - 1
+    counts = np.diff(table.indptr)
+    row, column, logs = np.repeat(blocks, counts), table.indices, np.log(np.abs(table.data))
+    free = np.arange(size + 1) < size
+    free[program.integers] = False
+    # A bound on one variable is often loose, so it sets a unit only where nothing else does.
+    is_bound = np.append(program.inequalities, np.zeros(len(blocks) - len(program.limit), bool))
+    is_bound &= counts <= 2
+    trust = np.where(np.repeat(is_bound, counts) & (column == size), 1e-3, 1.0)
+    weights, shift = trust, np.zeros(size + 1)
+    for _ in range(4):
+        fit = sparse.csr_array((weights, (row, column)), shape=(len(blocks), size + 1))
+        totals = np.maximum(fit.sum(axis=1), 1e-300)
+        centred = logs - (np.bincount(row, weights * logs, len(blocks)) / totals)[row]
+        target = -np.bincount(column, weights * centred, size + 1)
+        shift = _least_squares(fit, totals, target, free, shift)
+        residuals = centred + shift[column] - (fit @ shift / totals)[row]
+        if residuals.min(initial=0) > -5:
+            break
+        weights = trust / (1 + (np.minimum(residuals, 0) / 3) ** 4)
+    return np.exp(shift[:size])
+
+
+def _least_squares(
+    fit: sparse.csr_array,
+    totals: FloatArray,
+    target: FloatArray,
+    free: np.ndarray,
+    start: FloatArray,
+) -> FloatArray:
+    """Solve the normal equations for the column terms, with the row terms eliminated."""
+    transposed, diagonal = fit.T, fit.sum(axis=0)
+    root = free / np.sqrt(np.maximum(diagonal, 1e-12))
+
+    def product(vector: FloatArray) -> FloatArray:
+        shift = root * vector
+        return root * (diagonal * shift - transposed @ (fit @ shift / totals)) + 1e-10 * vector
+
+    operator = LinearOperator((len(root), len(root)), product, dtype=float)
+    first = start * np.sqrt(diagonal)
+    return root * cg(operator, root * target, first, rtol=0, atol=1e-7, maxiter=200)[0]

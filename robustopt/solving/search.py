@@ -1,0 +1,210 @@
+"""One round of refinement: solve the reduced program, check its answer, and grow its models."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.core.errors import InfeasibleError, RobustOptError, SolverError, UnboundedError
+from robustopt.core.types import FloatArray
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.conic import ConicProgram
+from robustopt.solving.reduced import Reduced, excess
+from robustopt.solving.runner import Run, Runner
+
+#: Models are grown to this part of ``tol``: near a smooth optimum the decision lags the value.
+AIM = 1e-2
+#: The share of the way from the best point to the model's optimum at which tangents are taken.
+STEP = 0.25
+SKETCHES = 4
+#: Half-widths, in natural units, of the boxes in which an unbounded model is explored.
+BOXES = (1e1, 1e3, 1e5, 1e7)
+
+
+class _Point(NamedTuple):
+    """A point that meets the base program's constraints, with the exact values of the sites."""
+
+    x: FloatArray
+    values: FloatArray
+
+
+def seed(reduced: Reduced, runner: Runner | None) -> None:
+    """Grow each small model once, at the optimum of smooth sketches if ``runner`` can find it."""
+    base, x = replace(reduced.base, integers=np.empty(0, dtype=np.intp)), None
+    anywhere = np.linspace(1, 2, len(base.cost)) / len(base.cost)
+    smooth = [model for model in reduced.models if runner and model.sketch(base, None) is not base]
+    for model in reduced.models:
+        if model not in smooth:
+            reduced.program = model.grow(reduced.program, anywhere)
+    if runner and smooth:
+        with suppress(RobustOptError):  # a poor start costs only time
+            for _ in range(SKETCHES):
+                program = replace(reduced.program, integers=base.integers)
+                for model in smooth:
+                    program = model.sketch(program, x)
+                x = runner.solve(program).x
+    for model in smooth:
+        reduced.program = model.grow(reduced.program, anywhere if x is None else x)
+
+
+class Search:
+    """A ``Refinable`` over a reduced problem. Its certificates are in the program's units.
+
+    ``relaxed`` drops integrality, and ``fixed`` holds the integer variables at given values.
+    """
+
+    def __init__(
+        self,
+        reduced: Reduced,
+        runner: Runner,
+        tol: float,
+        *,
+        relaxed: bool = False,
+        fixed: FloatArray | None = None,
+    ) -> None:
+        self.reduced = reduced
+        self.runner = runner
+        self.tol = tol
+        self._relaxed = relaxed or fixed is not None
+        self._fixed = fixed
+        self._size = len(reduced.base.cost)
+        self._bounds = np.array([site.bound for site in reduced.sites], dtype=np.intp)
+        self._limited = [at for at, site in enumerate(reduced.sites) if site.limited]
+        self._bound_columns = reduced.base.matrix[:, self._bounds].T
+        self._stabilised = any(model.stabilised for model in reduced.models)
+        self._width = sum(site.width for site in reduced.sites)
+        self._patience = 10 + 2 * self._width  # rounds between reaching tol and giving up on AIM
+        self._grown = False
+        self._best: _Point | None = None
+
+    def solve(self) -> Certificate:
+        self.run = run = self._solve_bounded()
+        self._latest = self._evaluate(run.x[: self._size])
+        self._prices = np.zeros(len(self._bounds))
+        if run.y is not None:
+            duals = run.y[: len(self.reduced.base.limit)]
+            self._prices = self.reduced.base.cost[self._bounds] + self._bound_columns @ duals
+            if self._stabilised:
+                self._best = min(self._best or self._latest, self._latest, key=self._merit)
+        self.point = min(self._latest, self._best or self._latest, key=self._error)
+        error = self._error(self.point)
+        self._patience -= error <= self.tol
+        if error > self.tol * (AIM if self._patience > 0 else 1) and self._can_improve():
+            return Certificate(run.bound, np.inf, self._scale(self.point.x), 0, self.runner.solver)
+        return self.certify()
+
+    def certify(self) -> Certificate:
+        """Set the problem's variables to the best point, and check it exactly."""
+        upper, infeasibility = self.reduced.adopt(self.point.x, self.run.y)
+        scale = self._scale(self.point.x)
+        return Certificate(self.run.bound, upper, scale, infeasibility, self.runner.solver)
+
+    def refine(self) -> bool:
+        if not self._can_improve():
+            return False
+        before, latest = self.reduced.program, self._latest
+        if self._best is not None and self._best is not latest:
+            between = self._evaluate(self._best.x + STEP * (latest.x - self._best.x))
+            self._best = min(self._best, between, key=self._merit)
+            self._grow(between, stabilised=True)
+        self._grow(latest)
+        return self.reduced.program is not before
+
+    def _grow(self, point: _Point, *, stabilised: bool = False) -> None:
+        """Grow the stabilised models, or else all those that are too low at the point."""
+        for model, value in zip(self.reduced.models, point.values, strict=True):
+            if model.stabilised if stabilised else excess(value, point.x[model.site.bound]) > 1e-13:
+                self.reduced.program = model.grow(self.reduced.program, point.x)
+
+    def _evaluate(self, x: FloatArray) -> _Point:
+        return _Point(x, np.array([site.value(x) for site in self.reduced.sites]))
+
+    def _merit(self, point: _Point) -> float:
+        """The objective, with each model's error charged at its shadow price."""
+        errors = point.values - point.x[self._bounds]
+        return self.reduced.base.objective(point.x) + float(self._prices @ errors)
+
+    def _error(self, point: _Point) -> float:
+        """The relative gap or violation at a point that is the fault of the small models."""
+        gap = self._merit(point) - self.reduced.base.objective(self._latest.x)
+        watched = range(len(self._bounds)) if self.run.y is None else self._limited
+        excesses = [excess(point.values[at], point.x[self._bounds[at]]) for at in watched]
+        return max([gap / self._scale(point.x), *excesses])
+
+    def _can_improve(self) -> bool:
+        """Whether the small models are still less accurate than the solver's last run."""
+        x, program = self.run.x, self.reduced.program
+        noise = abs(program.objective(x) - self.run.bound) / self._scale(self._latest.x)
+        noise = max(noise if noise > self.tol else 0, 1e-11)
+        if not len(self._bounds) or self._error(self._latest) <= noise:
+            return False
+        # A solver that ignores the rows it has would ignore the next ones too.
+        ignored = (program.matrix[len(self.reduced.base.limit) :] @ x) - program.limit[
+            len(self.reduced.base.limit) :
+        ]
+        return (self._latest.values - x[self._bounds]).max() > 2 * ignored.max(initial=0)
+
+    def _scale(self, x: FloatArray) -> float:
+        """The objective's size. Where its terms cancel or vanish, a small part of theirs."""
+        base = self.reduced.base
+        least = 1e-3 * max(np.abs(base.cost * x).max(), np.clip(np.abs(x).max(), 0.1, 1))
+        return float(max(abs(base.objective(x)), least))
+
+    def _program(self) -> ConicProgram:
+        program = self.reduced.program
+        if self._fixed is not None:
+            lower, upper = program.lower.copy(), program.upper.copy()
+            lower[program.integers] = upper[program.integers] = self._fixed
+            program = replace(program, lower=lower, upper=upper)
+        return replace(program, integers=program.integers[:0]) if self._relaxed else program
+
+    def _solve_bounded(self) -> Run:
+        """Solve. While the model is unbounded, grow it at its optimum in ever larger boxes.
+
+        The problem itself is unbounded if the model is right even at the edge of the largest.
+        """
+        boxes, feasible = list(BOXES), False
+        for _ in range(60 + 10 * self._width):
+            program = self._program()
+            with suppress(UnboundedError):
+                grown, self._grown = self._grown, False
+                run, self._grown = self.runner.solve(program, grown=grown), True
+                return run
+            if not boxes:
+                raise UnboundedError() if feasible else InfeasibleError()
+            try:
+                far = self._evaluate(self._solve_within(program, boxes[0]))
+            except InfeasibleError:
+                feasible, boxes = False, boxes[1:]
+                continue
+            feasible = True
+            if not self._confirms(far):
+                self._grow(far)
+            if self.reduced.program.matrix is program.matrix:
+                boxes.pop(0)
+        raise SolverError("the small model stayed unbounded")
+
+    def _solve_within(self, program: ConicProgram, box: float) -> FloatArray:
+        """The optimum with each variable of the base program at most ``box`` in size."""
+        reach = np.where(np.arange(len(program.cost)) < self._size, box, np.inf)
+        reach[self._bounds] = np.inf
+        lower, upper = np.maximum(program.lower, -reach), np.minimum(program.upper, reach)
+        if len(program.integers):
+            return self.runner.solve(replace(program, lower=lower, upper=upper)).x[: self._size]
+        shrunk = replace(  # the same program in units of the box
+            program,
+            quadratic=None if program.quadratic is None else program.quadratic * box,
+            limit=program.limit / box,
+            lower=lower / box,
+            upper=upper / box,
+        )
+        return box * self.runner.solve(shrunk).x[: self._size]
+
+    def _confirms(self, far: _Point) -> bool:
+        """Whether the true problem does about as well as the model at a distant point."""
+        base, lifted = self.reduced.base, far.x.copy()
+        lifted[self._bounds] = np.maximum(far.values, far.x[self._bounds])
+        if np.abs(lifted - far.x).max() <= 1e-8 * np.abs(far.x).max():
+            return True
+        return base.objective(lifted) < base.objective(far.x) / 2 and base.violation(lifted) < 1e-9

@@ -1,0 +1,109 @@
+"""The place of one convex function in a rescaled program: ``t >= function(affine(z))``."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from robustopt.core.types import FloatArray, IntArray
+from robustopt.solving.affine import Affine
+from robustopt.solving.conic import ConicProgram
+
+if TYPE_CHECKING:
+    from robustopt.solving.expression import ConvexFunction
+
+
+class Site:
+    """A function of an affine map of the columns ``sources``, bounded by the column ``bound``.
+
+    Lines are linear functions in the program's units: a coefficient for each source, and then
+    a constant. ``limited`` says that a constraint, and not only the objective, depends on it.
+    """
+
+    def __init__(
+        self,
+        function: "ConvexFunction",
+        affine: Affine,
+        sources: IntArray,
+        bound: int,
+        limited: bool,
+    ) -> None:
+        self.function = function
+        self.affine = affine
+        self.sources = sources
+        self.bound = bound
+        self.limited = limited
+        self.width = len(sources)
+        size, given = affine.shape[0], function.probabilities
+        self.probabilities = np.full(size, 1 / size) if given is None else given
+        self.use_units(np.ones(max(sources.max(), bound) + 1))
+
+    def use_units(self, columns: FloatArray) -> None:
+        """Take the units of the program's columns."""
+        self.unit = float(columns[self.bound])
+        self._source_units = columns[self.sources]
+        self._line_units = np.append(self._source_units, 1) / self.unit
+        self._last = np.empty(0), np.empty(0)
+
+    def specimen(self, columns: int) -> sparse.csr_array:
+        """The sizes of the entries in a typical row of a small model, with its limit last."""
+        size = self.affine.shape[0]
+        sample = self.affine.rows(slice(None, None, max(size // 500, 1)))
+        gain = 1.0
+        if self.function.probabilities is None and self.function.tangent is not None:
+            entries = self.affine.at(np.linspace(1, 2, self.width) / self.width)
+            gain = float(np.abs(self.function.tangent(entries)[0]).sum()) or 1.0
+        row = np.zeros(columns + 1)
+        np.add.at(row, np.append(self.sources, columns), gain * np.abs(sample).mean(axis=0))
+        row[self.bound] = 1
+        return sparse.csr_array(row[None])
+
+    def entries(self, x: FloatArray) -> FloatArray:
+        """The function's argument at ``x``, in the user's units."""
+        z = x[self.sources] * self._source_units
+        if not np.array_equal(z, self._last[0]):
+            self._last = z, self.affine.at(z)
+        return self._last[1]
+
+    def value(self, x: FloatArray) -> float:
+        """The exact value at ``x``, in the unit of its bound."""
+        return float(self.function.value(self.entries(x))) / self.unit
+
+    def tangent(self, x: FloatArray) -> FloatArray:
+        """The line that touches the function at ``x``."""
+        assert self.function.tangent is not None
+        weights, penalty = self.function.tangent(self.entries(x))
+        line = self.mixed(weights[None])[0]
+        line[-1] -= penalty / self.unit
+        return line
+
+    def rows(self, index: IntArray) -> FloatArray:
+        """The lines of some entries."""
+        return self.affine.rows(index) * self._line_units
+
+    def mixed(self, weights: Any) -> FloatArray:
+        """The lines of the sums of entries that the rows of ``weights`` give."""
+        return self.affine.mixed(weights) * self._line_units
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        """The line of the mean entry."""
+        return self.mixed(self.probabilities[None])[0]
+
+    def at_least(
+        self, program: ConicProgram, lines: FloatArray, columns: IntArray | None = None
+    ) -> ConicProgram:
+        """Add that the bound, or else the sum of a row of ``columns``, is at least each line."""
+        columns = np.array([[self.bound]]) if columns is None else columns
+        shape = len(lines), columns.shape[1]
+        indices = np.hstack(
+            [np.tile(self.sources, (len(lines), 1)), np.broadcast_to(columns, shape)]
+        )
+        entries = np.hstack([lines[:, :-1], np.full(shape, -1.0)])
+        starts = np.arange(len(lines) + 1) * entries.shape[1]
+        matrix = sparse.csr_array(
+            (entries.ravel(), indices.ravel(), starts), shape=(len(lines), len(program.cost))
+        )
+        matrix.sum_duplicates()
+        return program.with_rows(matrix, -lines[:, -1])

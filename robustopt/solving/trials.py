@@ -1,0 +1,84 @@
+"""One run of one solver, timed and checked, for comparing solvers."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from time import perf_counter
+
+import cvxpy as cp
+
+from robustopt.core.errors import InfeasibleError, SolverError, UnboundedError
+from robustopt.solving.optimum import check_problem, hardest_cone, prepare
+from robustopt.solving.refinement import refine_until_certified
+from robustopt.solving.runner import Runner
+from robustopt.solving.search import Search
+from robustopt.solving.solvers import Settings, attempts, shortfall
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How a run went. Figures that it did not reach are NaN.
+
+    Attributes
+    ----------
+    status : str
+        "solved", "inaccurate", "infeasible", "unbounded", "unsupported", "time limit" or "failed".
+    compile_time, solve_time : float
+        Seconds outside the solver (compiling, starting the small models, checking) and inside it.
+    iterations, rounds : int
+        The solver's iterations in all, and the number of times that it ran.
+    value, error, infeasibility : float
+        The exact objective, and the relative gap and violation recomputed outside the solver.
+    """
+
+    status: str
+    compile_time: float
+    solve_time: float
+    iterations: int
+    rounds: int
+    value: float = math.nan
+    error: float = math.nan
+    infeasibility: float = math.nan
+    message: str = ""
+
+
+def trial(problem: cp.Problem, settings: Settings) -> Trial:
+    """Run the first attempt that ``solve`` would make, and report whatever comes of it."""
+    check_problem(problem)
+    start = perf_counter()
+    reduced = prepare(problem, settings, settings.method)
+    kind = "mixed-integer linear" if len(reduced.base.integers) else hardest_cone(reduced.base)
+    runner = Runner(*next(attempts(kind, settings)))
+    search = Search(reduced, runner, settings.tol)
+
+    def outcome(status: str, *figures: float, message: str = "") -> Trial:
+        effort = runner.effort
+        outside = perf_counter() - start - effort.seconds
+        costs = outside, effort.seconds, effort.iterations, effort.runs
+        return Trial(status, *costs, *figures, message=message)  # type: ignore[arg-type,misc]
+
+    try:
+        certificate = refine_until_certified(search, settings)
+    except InfeasibleError:
+        return outcome("infeasible")
+    except UnboundedError:
+        return outcome("unbounded")
+    except SolverError as error:
+        certificate, message = None, str(error)
+        if runner.effort.status in cp.settings.SOLUTION_PRESENT and hasattr(search, "point"):
+            with suppress(SolverError):
+                certificate = search.certify()
+    stopped = runner.effort.status == cp.USER_LIMIT
+    if certificate is None:
+        unsupported = "cannot solve" in message or "not MIP-capable" in message
+        status = "unsupported" if unsupported else "time limit" if stopped else "failed"
+        return outcome(status, message=message)
+    figures = (
+        float(problem.value),
+        abs(certificate.gap) / certificate.scale,
+        certificate.infeasibility,
+    )
+    if certificate.closes(settings.tol):
+        return outcome("solved", *figures)
+    status = "time limit" if stopped else "inaccurate"
+    return outcome(status, *figures, message=shortfall(certificate))
