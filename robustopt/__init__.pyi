@@ -23,6 +23,7 @@ from .data.quotes import read_quotes as read_quotes
 from .payoffs.quote import Quote as Quote
 from .pricing.market import Market as Market
 from .solving.certificate import Certificate as Certificate
+from .solving.optimum import Solution as Solution
 from .solving.optimum import solve as solve
 
 __version__: str
