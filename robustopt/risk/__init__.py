@@ -1,6 +1,8 @@
 """Risk measures. Each evaluates samples and scipy.stats laws, and the convex ones cvxpy input."""
 
-from robustopt.risk.base import Kusuoka, RiskMeasure
+from robustopt.risk.base import RiskMeasure
+from robustopt.risk.composite import Kusuoka
+from robustopt.risk.deviations import OneSidedMoment
 from robustopt.risk.distortion import (
     Distortion,
     DualPower,
@@ -10,6 +12,9 @@ from robustopt.risk.distortion import (
 )
 from robustopt.risk.dual import DualForm
 from robustopt.risk.entropic import Entropic, EVaR
+from robustopt.risk.expectile import Expectile
+from robustopt.risk.mean_deviation import MeanDeviation
+from robustopt.risk.orlicz import HaezendonckGoovaerts
 from robustopt.risk.shortfall import ES, MaxLoss, Mean, Spectral, VaR
 
 __all__ = [
@@ -19,10 +24,14 @@ __all__ = [
     "DualPower",
     "EVaR",
     "Entropic",
+    "Expectile",
     "ExponentialSpectral",
+    "HaezendonckGoovaerts",
     "Kusuoka",
     "MaxLoss",
     "Mean",
+    "MeanDeviation",
+    "OneSidedMoment",
     "ProportionalHazard",
     "RiskMeasure",
     "Spectral",

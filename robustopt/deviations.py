@@ -1,0 +1,31 @@
+"""Deviation measures. Each is callable like a risk measure, and is a part of `MeanDeviation`."""
+
+from robustopt.risk.deviations import (
+    ES,
+    Deviation,
+    Distortion,
+    Expectile,
+    Gini,
+    HalfAbsolute,
+    InterESRange,
+    InterExpectileRange,
+    SemiStd,
+    Std,
+    UpperMoment,
+    UpperRange,
+)
+
+__all__ = [
+    "ES",
+    "Deviation",
+    "Distortion",
+    "Expectile",
+    "Gini",
+    "HalfAbsolute",
+    "InterESRange",
+    "InterExpectileRange",
+    "SemiStd",
+    "Std",
+    "UpperMoment",
+    "UpperRange",
+]

@@ -1,0 +1,410 @@
+"""Deviation measures: convex, homogeneous, and blind to a constant added to the loss."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.core.checks import as_level, as_number
+from robustopt.core.errors import InputError, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.risk import expectile
+from robustopt.risk.base import Mixture, RiskMeasure, merge_levels
+from robustopt.risk.composite import Combination
+from robustopt.risk.distortion import DistortionMeasure, UserDistortion
+from robustopt.risk.ordering import lp_norm
+from robustopt.risk.orlicz import upper_norm
+from robustopt.risk.shortfall import ESMixture, Mean
+from robustopt.solving.expression import subject_to
+
+
+class Deviation(RiskMeasure):
+    """A measure of how far a loss is from constant (Rockafellar, Uryasev and Zabarankin, 2006).
+
+    It takes the same input as a risk measure, and adds to one: ``Mean() + 2 * Std()``.
+
+    Examples
+    --------
+    >>> InterESRange(0.75).range_ratio
+    4.0
+    >>> InterESRange(0.75).normalised().range_ratio
+    1.0
+    """
+
+    @property
+    def range_ratio(self) -> float:
+        """The supremum of ``D(L) / (max L - E L)``. A range-normalised deviation has 1."""
+        return -self._least_density
+
+    def normalised(self) -> "Deviation":
+        """The multiple with a `range_ratio` of 1: the largest for which ``E + D`` is monotone."""
+        if not 0 < self.range_ratio < math.inf:
+            raise UnsupportedError(
+                f"{self!r} has the range ratio {self.range_ratio:g}, so no multiple of it is "
+                "range-normalised. SemiStd() and HalfAbsolute() are."
+            )
+        return (
+            self
+            if self.range_ratio == 1
+            else DeviationSum((self * (1 / self.range_ratio))._terms())
+        )
+
+    def __add__(self, other: RiskMeasure) -> RiskMeasure:
+        total = super().__add__(other)
+        return DeviationSum(total._terms()) if isinstance(other, Deviation) else total
+
+    def __mul__(self, factor: float) -> RiskMeasure:
+        total = super().__mul__(factor)
+        return total if total is NotImplemented else DeviationSum(total._terms())
+
+    __rmul__ = __mul__
+
+    @property
+    def _cash(self) -> float:
+        return 0.0
+
+
+class DeviationSum(Deviation, Combination):
+    """A sum of deviations with positive weights."""
+
+
+@dataclass(frozen=True)
+class ES(Deviation, ESMixture):
+    """Expected Shortfall less the mean. It is range-normalised.
+
+    Examples
+    --------
+    >>> ES(0.5)([0, 1, 2, 3])
+    1.0
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_level(self.level, one=True))
+
+    def __repr__(self) -> str:
+        return f"deviations.ES(level={self.level})"
+
+    def _mixture(self) -> Mixture:
+        return np.array([0, self.level]), np.array([-1.0, 1.0])
+
+
+class UpperRange(ES):
+    """The largest loss less the mean. It is range-normalised.
+
+    Examples
+    --------
+    >>> UpperRange()([0, 1, 5])
+    3.0
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+    def __repr__(self) -> str:
+        return "UpperRange()"
+
+
+@dataclass(frozen=True)
+class InterESRange(Deviation, ESMixture):
+    """The mean of the worst ``1 - level`` of outcomes less that of the best (Bellini et al., 2022).
+
+    Examples
+    --------
+    >>> InterESRange(0.75)([0, 1, 2, 3])
+    3.0
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_level(self.level))
+
+    def _mixture(self) -> Mixture:
+        tail = 1 - self.level
+        weights = np.array([-1, self.level, tail]) / tail
+        return merge_levels(np.array([0, tail, self.level]), weights)
+
+
+@dataclass(frozen=True)
+class Gini(Deviation, DistortionMeasure):
+    """Half the mean absolute difference of two independent losses. It is range-normalised.
+
+    Examples
+    --------
+    >>> Gini()([0, 1])
+    0.25
+    """
+
+    def _distortion(self, tail: FloatArray) -> FloatArray:
+        return tail * (1 - tail)
+
+    def _slope(self, tail: FloatArray) -> FloatArray:
+        return 1 - 2 * tail
+
+    def _increments(self, tails: FloatArray, masses: FloatArray) -> FloatArray:
+        return masses * (1 - tails[:-1] - tails[1:])
+
+    @property
+    def _least_density(self) -> float:
+        return -1.0
+
+
+class Distortion(Deviation, UserDistortion):
+    """The signed Choquet integral ``∫ h(P(L > x)) dx`` of a concave h with h(0) = h(1) = 0.
+
+    Its `range_ratio` is ``-h'(1)`` (Han, Wang and Wu, 2023).
+
+    Examples
+    --------
+    >>> Distortion(lambda t: np.minimum(t, 1 - t))([0, 1, 2, 7])  # E|L - median|
+    2.0
+    """
+
+    def __init__(self, h: Callable[[Any], Any]) -> None:
+        super().__init__(h)
+        self._check(at_one=0)
+        if not self.is_convex:
+            raise InputError("The h of a deviation must be concave.")
+
+
+@dataclass(frozen=True)
+class Expectile(Deviation):
+    """An expectile above level 1/2, less the mean. Its `range_ratio` is ``2 - 1 / level``.
+
+    Examples
+    --------
+    >>> Expectile(0.75)([0, 1])
+    0.25
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        if as_level(self.level) <= 0.5:
+            raise InputError(f"level must be above 0.5 for this deviation, not {self.level:g}.")
+
+    def __repr__(self) -> str:
+        return f"deviations.Expectile(level={self.level})"
+
+    @property
+    def _risk(self) -> RiskMeasure:
+        return expectile.Expectile(self.level)
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return self._risk._value(losses - probabilities @ losses, probabilities)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        return self._risk._model(losses, probabilities) - probabilities @ losses
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        return self._risk._tangent(losses, probabilities)[0] - probabilities, 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        return self._risk._influence(losses, probabilities) - (losses - probabilities @ losses)
+
+    @property
+    def _least_density(self) -> float:
+        return self._risk._least_density - 1
+
+    @property
+    def _tail_mass(self) -> float:
+        return self._risk._tail_mass
+
+
+@dataclass(frozen=True)
+class InterExpectileRange(Deviation):
+    """The expectile at a level above 1/2, less that at ``1 - level`` (Bellini et al., 2022).
+
+    Examples
+    --------
+    >>> InterExpectileRange(0.75)([0, 1])
+    0.5
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        Expectile(self.level)
+
+    @property
+    def _half(self) -> Expectile:
+        """The range is this deviation of the loss, plus the same of the gain."""
+        return Expectile(self.level)
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return self._half._value(losses, probabilities) + self._half._value(-losses, probabilities)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        risk = self._half._risk
+        return risk._model(losses, probabilities) + risk._model(-losses, probabilities)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        upper, lower = (self._half._tangent(x, probabilities)[0] for x in (losses, -losses))
+        return upper - lower, 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        upper, lower = (self._half._influence(x, probabilities) for x in (losses, -losses))
+        return upper + lower
+
+    @property
+    def _least_density(self) -> float:
+        return (1 - self.level) / self.level - self.level / (1 - self.level)
+
+    @property
+    def _tail_mass(self) -> float:
+        return self._half._tail_mass
+
+
+def _centred(losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+    """The losses less their mean, which is exactly zero for a constant."""
+    shifted = losses - losses[probabilities.argmax()]
+    return (shifted - probabilities @ shifted) * (probabilities > 0)
+
+
+@dataclass(frozen=True)
+class Std(Deviation):
+    """The standard deviation, with no correction for the sample size.
+
+    Its `range_ratio` is infinite, so no mean-deviation measure built on it is monotone.
+
+    Examples
+    --------
+    >>> Std()([0, 2])
+    1.0
+    """
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return lp_norm(_centred(losses, probabilities), probabilities, 2)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        return cp.norm(cp.multiply(np.sqrt(probabilities), losses - cp.Variable()))
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        std = self._value(losses, probabilities)
+        return probabilities * _centred(losses, probabilities) / (std or 1), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        std = self._value(losses, probabilities)
+        return std * ((_centred(losses, probabilities) / (std or 1)) ** 2 - 1) / 2
+
+    @property
+    def _small_model(self) -> None:
+        return None
+
+    @property
+    def _least_density(self) -> float:
+        return -math.inf
+
+    @property
+    def _moment_order(self) -> float:
+        return 2.0
+
+
+@dataclass(frozen=True)
+class UpperMoment(Deviation):
+    """``(E(L - E L)₊**power)**(1 / power)``, for a power of at least 1. It is range-normalised.
+
+    Examples
+    --------
+    >>> round(UpperMoment(3)([0, 2]), 6)
+    0.793701
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "power", as_number(self.power, "power", at_least=1))
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return lp_norm(np.maximum(_centred(losses, probabilities), 0), probabilities, self.power)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        mean = cp.Variable()  # or every row would hold every loss
+        norm = upper_norm(losses - mean, probabilities, self.power)
+        return subject_to(norm, [mean == probabilities @ losses])
+
+    def _ratio(
+        self, losses: FloatArray, probabilities: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The excess over the mean in units of the deviation, and the norm's gradient in it."""
+        excess = np.maximum(_centred(losses, probabilities), 0)
+        ratio = excess / (lp_norm(excess, probabilities, self.power) or 1)
+        return ratio, ratio ** (self.power - 1) * (ratio > 0)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        slope = self._ratio(losses, probabilities)[1]
+        return probabilities * (slope - probabilities @ slope), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        ratio, slope = self._ratio(losses, probabilities)
+        own = self._value(losses, probabilities) * (ratio * slope - 1) / self.power
+        return own - (probabilities @ slope) * _centred(losses, probabilities)
+
+    @property
+    def _least_density(self) -> float:
+        return -1.0
+
+    @property
+    def _moment_order(self) -> float:
+        return self.power
+
+
+class HalfAbsolute(UpperMoment):
+    """Half the mean absolute deviation, ``E|L - E L| / 2``. It is range-normalised.
+
+    Examples
+    --------
+    >>> HalfAbsolute()([0, 2])
+    0.5
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+    def __repr__(self) -> str:
+        return "HalfAbsolute()"
+
+
+class SemiStd(UpperMoment):
+    """The upper semi-deviation ``(E(L - E L)₊²)**0.5``. It is range-normalised.
+
+    Examples
+    --------
+    >>> SemiStd()([0, 0, 0, 4])
+    1.5
+    """
+
+    def __init__(self) -> None:
+        super().__init__(2.0)
+
+    def __repr__(self) -> str:
+        return "SemiStd()"
+
+
+class OneSidedMoment(Combination):
+    """The mean plus ``weight`` times ``(E(L - E L)₊**power)**(1 / power)`` (Fischer, 2003).
+
+    It is coherent for a weight of at most 1, and convex for any.
+
+    Examples
+    --------
+    >>> OneSidedMoment(0.5, 2)([0, 0, 0, 4])
+    1.75
+    """
+
+    weight: float
+    power: float
+
+    def __init__(self, weight: float, power: float) -> None:
+        deviation = UpperMoment(power)
+        object.__setattr__(self, "weight", as_number(weight, "weight", at_least=0))
+        object.__setattr__(self, "power", deviation.power)
+        super().__init__((Mean() + self.weight * deviation)._terms())
+
+    def __repr__(self) -> str:
+        return f"OneSidedMoment(weight={self.weight}, power={self.power})"

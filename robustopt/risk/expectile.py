@@ -1,0 +1,73 @@
+"""Expectiles: the only coherent measures that are also elicitable."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.core.checks import as_level
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure
+from robustopt.solving.expression import subject_to
+
+
+@dataclass(frozen=True)
+class Expectile(RiskMeasure):
+    """The t with ``level E(L - t)₊ = (1 - level) E(t - L)₊`` (Newey and Powell, 1987).
+
+    It is coherent for a level of at least 1/2, and concave below.
+
+    Examples
+    --------
+    >>> Expectile(0.75)([0, 1])
+    0.75
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_level(self.level))
+
+    @property
+    def is_convex(self) -> bool:
+        return self.level >= 0.5
+
+    @property
+    def _least_density(self) -> float:
+        return min(self.level, 1 - self.level) / max(self.level, 1 - self.level)
+
+    @property
+    def _tail_mass(self) -> float:
+        return self._least_density ** (2 / 3)  # about the share of a normal loss beyond it
+
+    def _density(self, losses: FloatArray, probabilities: FloatArray, at: float) -> FloatArray:
+        weights = np.where(losses > at, self.level, 1 - self.level)
+        return weights / (probabilities @ weights)
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        """Newton's method, which moves one way and ends as the equation is piecewise linear."""
+        value = float(probabilities @ losses)
+        while True:
+            step = probabilities @ (self._density(losses, probabilities, value) * (losses - value))
+            if not (value + step - value) * (self.level - 0.5) > 0:
+                return value
+            crossed = np.count_nonzero(losses > value) != np.count_nonzero(losses > value + step)
+            value += float(step)
+            if not crossed:
+                return value
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        value = cp.Variable()
+        excess = (2 * self.level - 1) / (1 - self.level) * (probabilities @ cp.pos(losses - value))
+        return subject_to(value, [probabilities @ losses + excess <= value])
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        value = self._value(losses, probabilities)
+        return probabilities * self._density(losses, probabilities, value), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        value = self._value(losses, probabilities)
+        return self._density(losses, probabilities, value) * (losses - value)
+
+    def _convex_alternative(self) -> str:
+        return "An expectile is convex from level 0.5 up."

@@ -1,0 +1,145 @@
+"""Mean-deviation measures (Han, Wang and Wu, 2023)."""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+
+from robustopt.core.errors import InputError, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import Mixture, RiskMeasure
+from robustopt.risk.composite import Composite
+from robustopt.risk.deviations import Deviation
+from robustopt.risk.laws import Law
+from robustopt.risk.shortfall import ES, Mean
+from robustopt.risk.weightings import Custom, Linear, Weighting
+from robustopt.solving.expression import subject_to
+
+
+@dataclass(frozen=True)
+class MeanDeviation(Composite):
+    """The mean plus a weighted deviation, ``E L + g(D(L))`` (Han, Wang and Wu, 2023).
+
+    It is monotone when ``weighting.lipschitz * deviation.range_ratio`` is at most 1. It is convex,
+    star-shaped or positively homogeneous exactly when g is convex, star-shaped or linear.
+
+    Parameters
+    ----------
+    deviation : Deviation
+        D, from ``robustopt.deviations``.
+    weighting : Weighting
+        g, from ``robustopt.weightings``.
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> from robustopt import deviations, weightings
+    >>> risk = MeanDeviation(deviations.ES(0.9), weightings.ConvexExponential(1))
+    >>> round(risk(norm()), 6)
+    0.927893
+    >>> risk.is_monotone, risk.is_convex, risk.is_coherent
+    (True, True, False)
+    """
+
+    deviation: Deviation
+    weighting: Weighting
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.deviation, Deviation):
+            raise InputError(
+                f"deviation must come from robustopt.deviations, not be {self.deviation!r:.60}."
+            )
+        if not isinstance(self.weighting, Weighting):
+            raise InputError(
+                f"weighting must come from robustopt.weightings, not be {self.weighting!r:.60}. "
+                "Wrap a function in weightings.Custom."
+            )
+
+    def coherent_majorant(self) -> "MeanDeviation":
+        """The smallest coherent measure above this one: g gives way to ``sup g(x) / x`` times x.
+
+        Examples
+        --------
+        >>> from robustopt import deviations, weightings
+        >>> MeanDeviation(deviations.Gini(), weightings.ConcavePareto(2)).coherent_majorant()
+        MeanDeviation(deviation=Gini(), weighting=Linear(slope=1.0))
+        """
+        slope = self.weighting._largest_ratio
+        if slope > 0 and not slope * self.deviation.range_ratio <= 1 + 1e-9:
+            raise UnsupportedError(
+                f"{self!r} can exceed the largest loss, so no coherent measure lies above it. "
+                "Use a range-normalised deviation and a weighting with g(x) <= x."
+            )
+        return MeanDeviation(self.deviation, Linear(slope))
+
+    @property
+    def is_convex(self) -> bool:
+        return self.weighting.is_convex
+
+    @property
+    def is_star_shaped(self) -> bool:
+        return self.weighting.is_star_shaped
+
+    @property
+    def _is_homogeneous(self) -> bool:
+        return self.weighting._is_linear
+
+    @property
+    def _parts(self) -> tuple[RiskMeasure, ...]:
+        return (self.deviation,)
+
+    @property
+    def _least_density(self) -> float:
+        slope = self.weighting.lipschitz
+        return 1 - slope * self.deviation.range_ratio if slope else 1.0
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        deviation = self.deviation._value(losses, probabilities)
+        return float(probabilities @ losses) + self.weighting._at(deviation)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if self._is_homogeneous:
+            return self._linear()._model(losses, probabilities)
+        bound = cp.Variable(nonneg=True)
+        return subject_to(
+            probabilities @ losses + self.weighting._model(bound),
+            [self.deviation._expression(losses, probabilities) <= bound],
+        )
+
+    def _expression(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if isinstance(self.weighting, Custom):  # it may have no model for cvxpy to inspect
+            return self._function(probabilities)(losses)
+        return super()._expression(losses, probabilities)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        weights = self.deviation._tangent(losses, probabilities)[0]
+        slope, penalty = self.weighting._line(self.deviation._value(losses, probabilities))
+        return probabilities + slope * weights, penalty
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        slope = self.weighting._line(self.deviation._value(losses, probabilities))[0]
+        own = self.deviation._influence(losses, probabilities)
+        return losses - probabilities @ losses + slope * own
+
+    def _of_law(self, law: Law) -> float:
+        if self._is_homogeneous and (mixture := self._mixture()) is not None:
+            parts = zip(*mixture, strict=True)
+            if (mixture[1] > 0).all():  # finite even where the mean, which cancels, is not
+                return sum(float(w) * ES(level)._of_law(law) for level, w in parts)
+        total = Mean()._of_law(law) + self.weighting._at(self.deviation._of_law(law))
+        if math.isnan(total):
+            raise InputError(f"{self!r} is undefined for this law: it adds inf and -inf.")
+        return total
+
+    def _linear(self) -> RiskMeasure:
+        """The measure as a sum, for a linear weighting."""
+        return Mean() + self.weighting._at(1.0) * self.deviation
+
+    def _mixture(self) -> Mixture | None:
+        return self._linear()._mixture() if self._is_homogeneous else None
+
+    def _branches(self) -> tuple[RiskMeasure, ...]:
+        return (self._linear() if self._is_homogeneous else self,)
+
+    def _convex_alternative(self) -> str:
+        return "Its weighting is not convex. coherent_majorant() gives a convex upper bound."

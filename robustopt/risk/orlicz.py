@@ -1,0 +1,176 @@
+"""The Haezendonck–Goovaerts measure: Expected Shortfall with a norm of the excess loss."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import brentq
+
+from robustopt.core.checks import as_level, as_number
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import Mixture, RiskMeasure, needs_solve
+from robustopt.risk.distortion import no_influence
+from robustopt.risk.functions import apply
+from robustopt.risk.ordering import lp_norm
+from robustopt.risk.shortfall import ES, MaxLoss, VaR
+from robustopt.solving.small_models import Cuts, SmallModel, Tail
+
+
+def upper_norm(excess: cp.Expression, probabilities: FloatArray, power: float) -> cp.Expression:
+    """``(E excess₊**power)**(1 / power)``, with power cones where second-order ones would round."""
+    if power == 1:
+        return probabilities @ cp.pos(excess)
+    scaled = cp.multiply(probabilities ** (1 / power), cp.pos(excess))
+    return cp.pnorm(scaled, power, approx=Fraction(power).denominator <= 4)
+
+
+@dataclass(frozen=True)
+class HaezendonckGoovaerts(RiskMeasure):
+    """The minimum over t of ``t + (E(L - t)₊**power / (1 - level))**(1 / power)``.
+
+    It is coherent (Bellini and Rosazza Gianin, 2008). Power 1 gives ES.
+
+    Parameters
+    ----------
+    level : float in (0, 1)
+    power : float, at least 1
+    young : callable, optional
+        In place of a power: a smooth convex increasing φ with φ(0) = 0 and φ(1) = 1. The second
+        term is then the s with ``E φ((L - t)₊ / s) = 1 - level``. Optimise it with `solve`.
+
+    Examples
+    --------
+    >>> round(HaezendonckGoovaerts(0.5, 2)([0, 1, 2, 3]), 6)
+    2.57735
+    """
+
+    level: float
+    power: Any = None
+    _: KW_ONLY
+    young: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_level(self.level))
+        if (self.power is None) == (self.young is None):
+            raise InputError("Pass either a power, as in HaezendonckGoovaerts(0.95, 2), or young=.")
+        if self.young is None:
+            object.__setattr__(self, "power", as_number(self.power, "power", at_least=1))
+            return
+        values = apply(self.young, np.arange(513) / 64, "young")
+        steps = np.diff(values)
+        is_convex = steps[0] >= 0 and (np.diff(steps) >= -1e-9 * steps[1:]).all()
+        if abs(values[0]) + abs(values[64] - 1) > 1e-9 or not is_convex:
+            raise InputError("young must be convex and increasing, with φ(0) = 0 and φ(1) = 1.")
+
+    def _phi(self, ratio: FloatArray) -> FloatArray:
+        return ratio**self.power if self.young is None else apply(self.young, ratio, "young")
+
+    def _premium(self, excess: FloatArray, probabilities: FloatArray) -> float:
+        """The s with ``E φ(excess / s) = 1 - level``."""
+        if self.young is None:
+            return lp_norm(excess, probabilities, self.power) / (1 - self.level) ** (1 / self.power)
+
+        def surplus(log_scale: float) -> float:
+            mean = probabilities @ self._phi(excess * math.exp(-log_scale))
+            return float(min(mean, 2) - (1 - self.level))
+
+        low = math.log(probabilities @ excess) - 1
+        high = math.log(excess.max() / (1 - self.level)) + 1
+        return math.exp(brentq(surplus, low, high, xtol=1e-15, maxiter=500))
+
+    def _weights(self, excess: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        """The gradient of the premium, and ``E[u φ'(u)]`` at ``u = excess / premium``."""
+        ratio = excess / self._premium(excess, probabilities)
+        if self.young is None:
+            slope = self.power * ratio ** (self.power - 1) * (ratio > 0)
+        else:
+            step = 1e-6 * np.maximum(ratio, 0.1)
+            near, far = self._phi(ratio + step), self._phi(ratio + 2 * step)
+            slope = (4 * near - far - 3 * self._phi(ratio)) / (2 * step) * (ratio > 0)
+        total = float(probabilities @ (slope * ratio))
+        return probabilities * slope / total, total
+
+    def _threshold(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        """The best t. It is at most the VaR, and there the gradient of the premium sums to 1."""
+
+        def surplus(threshold: float) -> float:
+            excess = _excess(losses, probabilities, threshold)
+            return float(self._weights(excess, probabilities)[0].sum() - 1)
+
+        high = VaR(self.level)._value(losses, probabilities)
+        reach = float(probabilities @ _excess(losses, probabilities, high))
+        if reach == 0 or self.power == 1 or surplus(high) >= 0:
+            return high
+        while surplus(high - reach) < 0:
+            reach *= 4
+        return brentq(surplus, high - reach, high, xtol=1e-15 * reach, maxiter=500)
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        threshold = self._threshold(losses, probabilities)
+        excess = _excess(losses, probabilities, threshold)
+        return threshold + (self._premium(excess, probabilities) if excess.any() else 0.0)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if self.young is not None:
+            raise needs_solve("A Young function")
+        threshold = cp.Variable()
+        norm = upper_norm(losses - threshold, probabilities, self.power)
+        return threshold + norm / (1 - self.level) ** (1 / self.power)
+
+    def _expression(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        if self.young is None:
+            return super()._expression(losses, probabilities)
+        return self._function(probabilities)(losses)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        if self.power == 1:
+            return ES(self.level)._tangent(losses, probabilities)
+        threshold = self._threshold(losses, probabilities)
+        excess = _excess(losses, probabilities, threshold)
+        if not excess.any():
+            return MaxLoss()._tangent(losses, probabilities)
+        # The gradient can jump at the threshold: mix its values on the two sides to sum to 1.
+        step = min(1e-12 * (excess.max() + abs(threshold)), excess.max() / 2)
+        below, above = (
+            self._weights(_excess(losses, probabilities, at), probabilities)[0]
+            for at in (threshold - step, threshold + step)
+        )
+        jump = below.sum() - above.sum()
+        share = np.clip((1 - above.sum()) / jump, 0, 1) if jump > 0 else 0.0
+        weights = above + share * (below - above)
+        return weights / weights.sum(), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        excess = _excess(losses, probabilities, self._threshold(losses, probabilities))
+        if not excess.any():
+            raise no_influence(self, "is the largest loss of so small a sample")
+        premium = self._premium(excess, probabilities)
+        surplus = self._phi(excess / premium) - (1 - self.level)
+        return surplus * premium / self._weights(excess, probabilities)[1]
+
+    def _mixture(self) -> Mixture | None:
+        return ES(self.level)._mixture() if self.power == 1 else None
+
+    @property
+    def _small_model(self) -> SmallModel:
+        return Tail(self.level) if self.power == 1 else Cuts()
+
+    @property
+    def _levels(self) -> tuple[float, ...]:
+        return (self.level,)
+
+    @property
+    def _moment_order(self) -> float:
+        if self.young is None:
+            return self.power
+        near, far = self._phi(np.array([1e10, 1e20]))
+        return round(math.log10(far / near) / 10, 6) if math.isfinite(far) else math.inf
+
+
+def _excess(losses: FloatArray, probabilities: FloatArray, threshold: float) -> FloatArray:
+    return np.maximum(losses - threshold, 0) * (probabilities > 0)

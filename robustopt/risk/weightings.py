@@ -1,0 +1,420 @@
+"""Risk-weighting functions: how much of a deviation counts as risk (Han, Wang and Wu, 2023)."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import boxcox1p
+
+from robustopt.core.checks import as_floats, as_number, as_vector
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import needs_solve
+from robustopt.risk.functions import apply, describe
+from robustopt.solving.expression import ConvexFunction
+from robustopt.solving.small_models import Cuts
+
+
+class Weighting(ABC):
+    """An increasing function g on [0, ∞) with g(0) = 0. Call it on a number or an array.
+
+    Attributes
+    ----------
+    is_convex : bool
+    is_star_shaped : bool
+        Whether ``g(x) / x`` increases.
+    lipschitz : float
+        The largest slope.
+
+    Examples
+    --------
+    >>> Linear(0.5)([0, 2])
+    array([0., 1.])
+    """
+
+    def __call__(self, deviation: Any) -> Any:
+        points = as_floats(deviation, "deviation")
+        if not (points >= 0).all():
+            raise InputError("A weighting takes deviations, which are numbers of at least 0.")
+        values = self._values(points.ravel()).reshape(points.shape)
+        return values if values.ndim else float(values)
+
+    @property
+    def is_convex(self) -> bool:
+        return True
+
+    @property
+    def is_star_shaped(self) -> bool:
+        return self.is_convex
+
+    @property
+    def lipschitz(self) -> float:
+        return 1.0
+
+    @abstractmethod
+    def _values(self, points: FloatArray) -> FloatArray:
+        """g at a flat array."""
+
+    @abstractmethod
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        """g' at a flat array, from either side at a kink."""
+
+    def _model(self, deviation: cp.Expression) -> cp.Expression:
+        """A convex g of an affine scalar that is not negative."""
+        raise needs_solve(f"{self!r}")
+
+    def _at(self, deviation: float) -> float:
+        if math.isinf(deviation):
+            return self._supremum
+        return float(self._values(np.array([max(deviation, 0.0)]))[0])
+
+    def _line(self, deviation: float) -> tuple[float, float]:
+        """The slope y of the tangent, and the conjugate ``g*(y)`` that it lies below ``y x``."""
+        point = max(deviation, 0.0)
+        slope = float(self._slopes(np.array([point]))[0])
+        return slope, slope * point - self._at(point)
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+    @property
+    def _supremum(self) -> float:
+        return math.inf
+
+    @property
+    def _largest_ratio(self) -> float:
+        """The supremum of ``g(x) / x``."""
+        return self.lipschitz
+
+    @property
+    def _kinks(self) -> FloatArray | None:
+        """Where the slope changes, for a piecewise-linear g."""
+        return None
+
+
+@dataclass(frozen=True)
+class PiecewiseLinear(Weighting):
+    """The line from the origin through the points ``(knots, values)``, with its last slope after.
+
+    Examples
+    --------
+    >>> PiecewiseLinear([1, 2], [0.25, 1.25])([0.5, 3])
+    array([0.125, 2.25 ])
+    """
+
+    knots: Any
+    values: Any
+
+    def __post_init__(self) -> None:
+        knots, values = as_vector(self.knots, "knots"), as_vector(self.values, "values")
+        if len(knots) != len(values):
+            raise InputError(f"There are {len(values)} values for {len(knots)} knots.")
+        if knots[0] != 0:
+            knots, values = np.append(0, knots), np.append(0, values)
+        if len(knots) < 2 or np.diff(knots).min() <= 0:
+            raise InputError("knots must increase strictly from 0.")
+        if values[0] != 0 or np.diff(values).min() < 0:
+            raise InputError("values must increase from g(0) = 0.")
+        object.__setattr__(self, "knots", tuple(knots.tolist()))
+        object.__setattr__(self, "values", tuple(values.tolist()))
+
+    @property
+    def _pieces(self) -> FloatArray:
+        return np.diff(self.values) / np.diff(self.knots)
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        beyond = self._pieces[-1] * np.maximum(points - self.knots[-1], 0)
+        return np.interp(points, self.knots, self.values) + beyond
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        return self._pieces[np.searchsorted(self.knots[1:-1], points)]
+
+    def _model(self, deviation: cp.Expression) -> cp.Expression:
+        offsets = self.values[1:] - self._pieces * self.knots[1:]
+        return cp.max(self._pieces * deviation + offsets)
+
+    def _increases(self, sequence: FloatArray) -> bool:
+        return bool((np.diff(sequence) >= -1e-12 * self.lipschitz).all())
+
+    @property
+    def _ratios(self) -> FloatArray:
+        return np.append(np.divide(self.values[1:], self.knots[1:]), self._pieces[-1])
+
+    @property
+    def is_convex(self) -> bool:
+        return self._increases(self._pieces)
+
+    @property
+    def is_star_shaped(self) -> bool:
+        return self._increases(self._ratios)
+
+    @property
+    def lipschitz(self) -> float:
+        return float(self._pieces.max())
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.is_convex and self._increases(-self._pieces)
+
+    @property
+    def _supremum(self) -> float:
+        return math.inf if self._pieces[-1] > 0 else self.values[-1]
+
+    @property
+    def _largest_ratio(self) -> float:
+        return float(self._ratios.max())
+
+    @property
+    def _kinks(self) -> FloatArray:
+        return np.array(self.knots)
+
+
+class Linear(PiecewiseLinear):
+    """``g(x) = slope x``, the only weighting that makes a coherent measure.
+
+    Examples
+    --------
+    >>> Linear(0.5)(3)
+    1.5
+    """
+
+    slope: float
+
+    def __init__(self, slope: float = 1.0) -> None:
+        object.__setattr__(self, "slope", as_number(slope, "slope", at_least=0))
+        super().__init__([1.0], [self.slope])
+
+    def __repr__(self) -> str:
+        return f"Linear(slope={self.slope})"
+
+
+@dataclass(frozen=True)
+class ConvexExponential(Weighting):
+    """``g(x) = x + (exp(-beta x) - 1) / beta``, with beta in units of one over the loss.
+
+    Examples
+    --------
+    >>> round(ConvexExponential(1)(1), 6)
+    0.367879
+    """
+
+    beta: float
+
+    def __post_init__(self) -> None:
+        as_number(self.beta, "beta", above=0)
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        return points + np.expm1(-self.beta * points) / self.beta
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        return -np.expm1(-self.beta * points)
+
+    def _model(self, deviation: cp.Expression) -> cp.Expression:
+        return deviation + (cp.exp(-self.beta * deviation) - 1) / self.beta
+
+
+@dataclass(frozen=True)
+class ConcaveExponential(Weighting):
+    """``g(x) = (1 - exp(-beta x)) / beta``, with beta in units of one over the loss.
+
+    Examples
+    --------
+    >>> round(ConcaveExponential(1)(1), 6)
+    0.632121
+    """
+
+    beta: float
+
+    def __post_init__(self) -> None:
+        as_number(self.beta, "beta", above=0)
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        return -np.expm1(-self.beta * points) / self.beta
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        return np.exp(-self.beta * points)
+
+    @property
+    def is_convex(self) -> bool:
+        return False
+
+    @property
+    def _supremum(self) -> float:
+        return 1 / self.beta
+
+
+@dataclass(frozen=True)
+class ConvexPareto(Weighting):
+    """The g with slope ``1 - (1 + x)**-theta``. At theta = 1 it is ``x - log(1 + x)``.
+
+    Examples
+    --------
+    >>> round(ConvexPareto(2)(1), 6)
+    0.5
+    """
+
+    theta: float
+
+    def __post_init__(self) -> None:
+        as_number(self.theta, "theta", above=0)
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        return points - boxcox1p(points, 1 - self.theta)
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        return -np.expm1(-self.theta * np.log1p(points))
+
+    def _model(self, deviation: cp.Expression) -> cp.Expression:
+        if self.theta == 1:
+            return deviation - cp.log1p(deviation)
+        is_simple = Fraction(self.theta).denominator <= 4 and self.theta <= 8
+        power = cp.power(1 + deviation, 1 - self.theta, approx=is_simple)
+        return deviation + (power - 1) / (self.theta - 1)
+
+
+@dataclass(frozen=True)
+class ConcavePareto(Weighting):
+    """The g with slope ``(1 + x)**-theta``. At theta = 1 it is ``log(1 + x)``.
+
+    Examples
+    --------
+    >>> round(ConcavePareto(2)(3), 6)
+    0.75
+    """
+
+    theta: float
+
+    def __post_init__(self) -> None:
+        as_number(self.theta, "theta", above=0)
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        return boxcox1p(points, 1 - self.theta)
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        return (1 + points) ** -self.theta
+
+    @property
+    def is_convex(self) -> bool:
+        return False
+
+    @property
+    def _supremum(self) -> float:
+        return 1 / (self.theta - 1) if self.theta > 1 else math.inf
+
+
+@dataclass(frozen=True, repr=False)
+class Custom(Weighting):
+    """Your own continuous increasing function g, with g(0) = 0.
+
+    Its shape is read off a fine grid from 1e-9 to 1e12. A convex g works with plain
+    ``problem.solve()`` if it accepts a cvxpy variable, and with `solve` in any case.
+
+    Examples
+    --------
+    >>> Custom(np.tanh).is_convex, Custom(lambda x: x**2).is_convex
+    (False, True)
+    """
+
+    g: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        points, values, noise = self._grid
+        if abs(values[0]) > 1e-15 or (np.diff(values) < -noise * np.diff(points)).any():
+            raise InputError("g must be increasing, with g(0) = 0.")
+
+    def __repr__(self) -> str:
+        return f"Custom({describe(self.g)})"
+
+    @cached_property
+    def _grid(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Points, values, and how much of the slope between neighbours may be rounding."""
+        points = np.append(0, np.geomspace(1e-9, 1e12, 8401))
+        values = self._values(points)
+        points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+        return points, values, 4e-15 * (1 + points[1:] + np.abs(values[1:])) / np.diff(points)
+
+    def _increases(self, sequence: FloatArray) -> bool:
+        noise = self._grid[2]
+        return bool((np.maximum.accumulate(sequence - noise) <= sequence + noise).all())
+
+    @property
+    def _chords(self) -> FloatArray:
+        return np.diff(self._grid[1]) / np.diff(self._grid[0])
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        return apply(self.g, points, "g")
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        step = 1e-6 * points + 1e-12
+        low = np.maximum(points - step, 0)
+        return (self._values(points + step) - self._values(low)) / (points + step - low)
+
+    def _model(self, deviation: cp.Expression) -> cp.Expression:
+        try:
+            expression = self.g(deviation)
+        except Exception:  # whatever NumPy, math or cvxpy say to the wrong kind of argument
+            expression = None
+        if isinstance(expression, cp.Expression) and expression.is_convex():
+            return expression
+        function = ConvexFunction(repr(self), self._of_vector, super()._model, self._cut, Cuts())
+        return function(deviation)
+
+    def _of_vector(self, deviation: FloatArray) -> float:
+        return self._at(deviation[0])
+
+    def _cut(self, deviation: FloatArray) -> tuple[FloatArray, float]:
+        slope, conjugate = self._line(deviation[0])
+        return np.array([slope]), conjugate
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return self._increases(self._chords)
+
+    @property
+    def is_star_shaped(self) -> bool:
+        return self._increases(self._grid[1][1:] / self._grid[0][1:])
+
+    @cached_property
+    def lipschitz(self) -> float:
+        slopes = self._chords - self._grid[2]
+        return math.inf if _grows(slopes) else round(float(slopes.max()), 6)
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        return self.is_convex and self._increases(-self._chords)
+
+    @property
+    def _supremum(self) -> float:
+        near, far = self._values(np.array([1e100, 1e150]))
+        return float(far) if far <= near * (1 + 1e-9) else math.inf
+
+    @property
+    def _largest_ratio(self) -> float:
+        points, values = self._grid[0][1:], self._grid[1][1:]
+        ratios = (values - 4e-16) / points
+        if _grows(ratios):
+            return math.inf
+        best = points[ratios.argmax()]
+        found = minimize_scalar(
+            lambda s: -self._at(s * best) / (s * best),
+            bounds=(0.99, 1.01),
+            options={"xatol": 1e-12},
+        )
+        return min(float(-found.fun), self.lipschitz)
+
+
+def _grows(sequence: FloatArray) -> bool:
+    """Whether values on the grid still rise towards one of its ends, a decade from it."""
+    margin = 1e-3 * sequence.max()
+    at = sequence.argmax()
+    if at < 2:
+        return bool(sequence[at] > sequence[400] + margin)
+    return bool(at == len(sequence) - 1 and sequence[-1] > sequence[-400] + margin)
