@@ -1,8 +1,10 @@
 from . import datasets as datasets
+from . import deviations as deviations
 from . import payoffs as payoffs
 from . import risk as risk
 from . import stats as stats
 from . import studies as studies
+from . import weightings as weightings
 from .ambiguity.sets import AmbiguitySet as AmbiguitySet
 from .ambiguity.sets import Gelbrich as Gelbrich
 from .ambiguity.sets import Moments as Moments
