@@ -27,5 +27,6 @@ from .pricing.market import Market as Market
 from .solving.certificate import Certificate as Certificate
 from .solving.optimum import Solution as Solution
 from .solving.optimum import solve as solve
+from .studies.comparison import compare_solvers as compare_solvers
 
 __version__: str
