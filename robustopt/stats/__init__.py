@@ -6,8 +6,11 @@ from robustopt.stats.excess import MeanExcess, mean_excess
 from robustopt.stats.fits import LawFit, fit_law
 from robustopt.stats.goodness import MeanExcessTest, mean_excess_test
 from robustopt.stats.hermite import FourMoments, HermiteExpansion, four_moments, hermite_expansion
+from robustopt.stats.intervals import Estimate, estimate, estimate_price
+from robustopt.stats.linear import asymptotic_variance, influence
 from robustopt.stats.longrun import long_run_variance
 from robustopt.stats.pareto import ParetoFit, fit_pareto
+from robustopt.stats.resampling import bootstrap
 from robustopt.stats.rolling import rolling_forecasts
 from robustopt.stats.traditional import (
     Backtest,
@@ -21,20 +24,26 @@ from robustopt.stats.traditional import (
 __all__ = [
     "Backtest",
     "Comparison",
+    "Estimate",
     "FourMoments",
     "HermiteExpansion",
     "LawFit",
     "MeanExcess",
     "MeanExcessTest",
     "ParetoFit",
+    "asymptotic_variance",
+    "bootstrap",
     "calibration_test",
     "christoffersen",
     "compare_forecasts",
     "costanzino_curran",
+    "estimate",
+    "estimate_price",
     "fit_law",
     "fit_pareto",
     "four_moments",
     "hermite_expansion",
+    "influence",
     "kupiec",
     "long_run_variance",
     "mean_excess",

@@ -87,9 +87,10 @@ def compare_forecasts(
         The level of the forecasts. A `Score` object has its own.
     score : Score or str, optional
         ``"quantile"`` (the default for one component), ``"expectile"``, ``"mean"``,
-        ``"mean-variance"``, or for (VaR, ES) ``"logistic"`` (the default),
-        ``"zero-homogeneous"``, ``"translation-invariant"`` or ``"acerbi-szekely"``. A named score
-        takes its constants from the data, so that no result depends on units.
+        ``"mean-variance"``, or for (VaR, ES) ``"scaled-logistic"`` (the default),
+        ``"logistic"``, ``"zero-homogeneous"``, ``"translation-invariant"`` or
+        ``"acerbi-szekely"``. Only ``"logistic"``, the published score, depends on the units of
+        the losses. The others take their constants from the data.
     dependence : {"iid", "mixing"}
         ``"mixing"`` uses the long-run variance of the score differences. Choose it for real data.
     confidence : float
@@ -160,7 +161,7 @@ def rank_forecasts(
 
 def _score_all(rule: Score, days: Days, names: list[str], dependence: str) -> list[FloatArray]:
     if as_choice(dependence, "dependence", SHORT_MEMORY) == "mixing":
-        check_time_order(days.index)
+        check_time_order(days.rows)
     if len(days.losses) < 2:
         raise InputError("A comparison needs at least two days.")
     scores = [rule._scores(days, *pair) for pair in zip(days.forecasts, names, strict=True)]

@@ -16,15 +16,15 @@ class Days(NamedTuple):
     """The n losses under test, their labels if they have any, and an n x k array per forecaster."""
 
     losses: FloatArray
-    index: pd.Index | None
+    rows: pd.Index | None
     forecasts: list[FloatArray]
 
     def label(self, values: Any, name: str) -> Any:
         """Values by day, as a Series if the days have labels."""
-        return values if self.index is None else pd.Series(values, self.index, name=name)
+        return values if self.rows is None else pd.Series(values, self.rows, name=name)
 
     def name(self, position: int) -> Any:
-        return position if self.index is None else self.index[position]
+        return position if self.rows is None else self.rows[position]
 
 
 class _Part(NamedTuple):

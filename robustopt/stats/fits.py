@@ -158,7 +158,7 @@ def maximise_likelihood(
     counts = np.bincount(cells)
     points = np.bincount(cells, standard)[counts > 0] / counts[counts > 0]
 
-    def search(start: Any, points: FloatArray, weights: FloatArray | None) -> Any:
+    def search(start: Any, points: FloatArray, weights: Any) -> Any:
         def cost(free: FloatArray) -> float:
             density = log_density(family, family.parameters(*free), points)
             return -float(np.average(density, weights=weights))

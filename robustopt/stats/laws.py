@@ -10,6 +10,7 @@ from scipy.integrate import quad, tanhsinh
 
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray
+from robustopt.risk import ES
 
 LogDensity = Callable[[Any], Any]
 _LANDMARKS = np.array([1e-4, 0.01, 0.16, 0.5, 0.84, 0.99])
@@ -25,7 +26,7 @@ def law_mean_excess(law: Any, thresholds: FloatArray | None) -> tuple[FloatArray
     if math.isnan(low):
         raise InputError("The law's parameters are not valid: its support is NaN.")
     if thresholds is None:
-        thresholds = np.unique(np.linspace(*quantile(np.array([0.5, 0.999])), 100))
+        thresholds = np.unique(np.linspace(quantile(0.5), quantile(0.999), 100))
     landmarks = quantile(_LANDMARKS)
     if hasattr(law, "pmf") and law.pmf(landmarks[3]) > 0:
         return thresholds, np.array([_discrete_excess(law, u) for u in thresholds])
@@ -33,10 +34,8 @@ def law_mean_excess(law: Any, thresholds: FloatArray | None) -> tuple[FloatArray
 
 
 def _discrete_excess(law: Any, threshold: float) -> float:
-    from robustopt.risk import ES, Mean
-
     level = float(law.cdf(threshold))
-    return 0.0 if level == 1 else (ES(level) if level else Mean())(law) - threshold
+    return 0.0 if level == 1 else ES(level)(law) - threshold
 
 
 def density_mean_excess(

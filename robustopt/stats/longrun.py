@@ -1,9 +1,9 @@
-"""The variance of the mean of a dependent series."""
+"""The sampling error of the mean of a dependent series."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, optimize
 
 from robustopt.core.checks import as_count, as_vector
 from robustopt.core.errors import InputError
@@ -12,6 +12,7 @@ from robustopt.core.types import FloatArray
 SHORT_MEMORY = ("iid", "mixing")
 FEWEST_COSINES = 8
 SHORTEST_SERIES = 30
+SHORTEST_LONG_MEMORY = 200
 
 
 class Spread(NamedTuple):
@@ -80,3 +81,54 @@ def spread(series: FloatArray, dependence: str) -> Spread:
         return Spread(float(series.std(ddof=1) / np.sqrt(n)), n - 1)
     count = cosine_count(series)
     return Spread(float(np.sqrt(np.mean(slow_waves(series, count) ** 2) / n)), count)
+
+
+def skewness_of_mean(series: FloatArray, pieces: float) -> float:
+    """The skewness of the mean, from stretches of which ``pieces`` are about independent."""
+    length = max(1, int(len(series) / max(pieces, 10)))
+    means = _running_means(series, length)
+    if not means.any():
+        return 0.0
+    means /= np.abs(means).max()
+    return float(
+        np.mean(means**2 * means) / np.mean(means**2) ** 1.5 * (length / len(series)) ** 0.5
+    )
+
+
+def hurst_exponent(series: FloatArray) -> float:
+    """The local Whittle estimate (Robinson, 1995), from 0.5 for short memory up to 0.98."""
+    n = len(series)
+    if n < SHORTEST_LONG_MEMORY:
+        raise InputError(
+            f"Estimating long memory needs at least {SHORTEST_LONG_MEMORY} losses, not {n}."
+        )
+    power = np.abs(fft.rfft(series - series.mean())[1 : _frequencies(n) + 1]) ** 2
+    if not power.any():
+        return 0.5
+    logs = np.log(np.arange(1, len(power) + 1))
+    logs -= logs.mean()
+    return float(optimize.fminbound(lambda h: power @ np.exp((2 * h - 1) * logs), 0.5, 0.98))
+
+
+def subsampled_spread(series: FloatArray, hurst: float) -> Spread:
+    """Scale the spread of the means of all stretches of one length up to the whole series.
+
+    A mean of b terms has the variance ``c b^(2H - 2)``, less that of the overall mean about which
+    it is measured. The degrees of freedom count the error in that spread and the error in H.
+    """
+    n = len(series)
+    length = min(int(n**0.65), n // 10)
+    ratio = (n / length) ** (2 - 2 * hurst)
+    variance = np.mean(_running_means(series, length) ** 2) / (ratio - 1)
+    sensitivity = np.log(n / length) * ratio / (ratio - 1)  # of the log standard error to H
+    uncertainty = sensitivity**2 / (4 * _frequencies(n)) + length / (3 * n)
+    return Spread(float(np.sqrt(variance)), max(1.0, float(0.5 / uncertainty)))
+
+
+def _frequencies(n: int) -> int:
+    return int(n**0.6)
+
+
+def _running_means(series: FloatArray, length: int) -> FloatArray:
+    sums = np.append(0, np.cumsum(series - series.mean()))
+    return (sums[length:] - sums[:-length]) / length

@@ -107,7 +107,7 @@ def christoffersen(losses: Any, var: Any, *, level: float, joint: bool = True) -
     'red'
     """
     days, hits, level = _breaches(losses, var, level)
-    check_time_order(days.index)
+    check_time_order(days.rows)
     if len(hits) < 2:
         raise InputError("Christoffersen's test needs at least two days.")
     moves = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
@@ -190,7 +190,7 @@ def calibration_test(
     predicted, *known = days.forecasts
     rule = choose(score, level, days._replace(forecasts=[predicted]))
     if as_choice(dependence, "dependence", SHORT_MEMORY) == "mixing":
-        check_time_order(days.index)
+        check_time_order(days.rows)
     errors, n = rule._errors(days, predicted, "forecast"), len(predicted)
     weights = np.column_stack([np.ones(n), *known])
     moments = (errors[:, :, None] * weights[:, None, :]).reshape(n, -1)
@@ -255,7 +255,7 @@ def _ranks(law: Any, days: Days) -> FloatArray:
         )
     for parameter in (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()):
         rows = labels_of(parameter)
-        if rows is not None and days.index is not None and not rows.equals(days.index):
+        if rows is not None and days.rows is not None and not rows.equals(days.rows):
             raise InputError("The law's parameters and the losses have different labels.")
         if np.shape(parameter) not in ((), (1,), days.losses.shape):
             raise InputError(f"The law needs one parameter or {len(days.losses)} of each kind.")

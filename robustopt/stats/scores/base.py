@@ -36,9 +36,9 @@ class Score(ABC):
         """
         days = match(losses, {"forecast": forecast})
         errors = self._errors(days, days.forecasts[0], "forecast")
-        if days.index is None:
+        if days.rows is None:
             return errors
-        return pd.DataFrame(errors, days.index, list(self._components()))
+        return pd.DataFrame(errors, days.rows, list(self._components()))
 
     @abstractmethod
     def _components(self) -> tuple[str, ...]:

@@ -1,12 +1,13 @@
 """Scores by name, with their constants set from the scale of the data."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from robustopt.core.checks import as_choice, as_level
-from robustopt.core.errors import InputError
+from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray
 from robustopt.stats.days import Days, warn_of_convention
 from robustopt.stats.scores.base import Score
@@ -39,12 +40,24 @@ def _ratio(days: Days) -> float:
     return 2 * float(np.max(es[var > 0] / var[var > 0], initial=1))
 
 
+def _published_logistic(level: float, days: Days) -> Score:
+    if not 0.2 <= _unit(days) <= 3:
+        warnings.warn(
+            'The "logistic" score suits losses of size 1, and at a standard deviation of '
+            f'{_unit(days):.2g} it all but ignores ES: use "scaled-logistic".',
+            RobustOptWarning,
+            stacklevel=4,
+        )
+    return Logistic(level)
+
+
 _NAMED: dict[str, Callable[[Any, Days], Score]] = {
     "mean": lambda level, days: Mean(),
     "mean-variance": lambda level, days: MeanVariance(),
     "quantile": lambda level, days: Quantile(level),
     "expectile": lambda level, days: Expectile(level),
-    "logistic": lambda level, days: Logistic(level, _unit(days)),
+    "scaled-logistic": lambda level, days: Logistic(level, _unit(days)),
+    "logistic": _published_logistic,
     "zero-homogeneous": lambda level, days: ZeroHomogeneous(level),
     "translation-invariant": lambda level, days: TranslationInvariant(level, _width(days)),
     "acerbi-szekely": lambda level, days: AcerbiSzekely(level, _ratio(days)),
@@ -55,7 +68,7 @@ def choose(score: Score | str | None, level: float | None, days: Days) -> Score:
     """The score that a backtest's ``score`` and ``level`` arguments stand for."""
     level = None if level is None else as_level(level)
     if score is None:
-        score = "quantile" if days.forecasts[0].shape[1] == 1 else "logistic"
+        score = "quantile" if days.forecasts[0].shape[1] == 1 else "scaled-logistic"
     if not isinstance(score, Score):
         build = _NAMED[as_choice(score, "score", _NAMED)]
         if level is None and score not in ("mean", "mean-variance"):

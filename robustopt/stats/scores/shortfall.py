@@ -100,7 +100,9 @@ class FisslerZiegel(_Shortfall):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_functions(g1=self.g1, g2=self.g2 or 0, g2_integral=self.g2_integral or 0)
+        if self.g2 is None or self.g2_integral is None:
+            raise InputError("Pass g2 and g2_integral. To score VaR alone, use Quantile.")
+        check_functions(g1=self.g1, g2=self.g2, g2_integral=self.g2_integral)
 
     def _quantile_part(self, losses: FloatArray, var: FloatArray, level: float) -> Any:
         return pinball(self.g1, losses, var, level) if self.g1 else 0.0
@@ -147,7 +149,7 @@ class ZeroHomogeneous(_Shortfall):
     level: float
 
     def _domain(self, forecast: FloatArray) -> Rules:
-        need = 'ES > 0: losses are positive when bad. The "logistic" score takes any sign'
+        need = "ES > 0: losses are positive when bad. The default score takes any sign"
         return {need: forecast[:, 1] > 0} | super()._domain(forecast)
 
     def _g2(self, risk: FloatArray) -> tuple[FloatArray, FloatArray]:

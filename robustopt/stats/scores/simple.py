@@ -21,7 +21,7 @@ class Mean(Score):
         return ("mean",)
 
     def _score(self, losses: FloatArray, forecast: FloatArray) -> FloatArray:
-        return (losses - forecast[:, 0]) ** 2
+        return self._identify(losses, forecast) ** 2
 
     def _identify(self, losses: FloatArray, forecast: FloatArray) -> FloatArray:
         return losses - forecast[:, 0]

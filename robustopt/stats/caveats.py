@@ -1,0 +1,129 @@
+"""Signs in a sample that the theory behind an interval does not apply."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure
+from robustopt.risk.distortion import DistortionMeasure
+from robustopt.stats.linear import Sample, sample_influence
+from robustopt.stats.longrun import spread
+from robustopt.stats.pareto import pareto_likelihood
+
+FEWEST_TAIL_POINTS = 20
+_BATCHES = 50
+
+
+def caveats(
+    branches: list[tuple[float, RiskMeasure]],
+    sample: Sample,
+    influence: FloatArray,
+    dependence: str,
+    overlap: int = 1,
+) -> Iterator[str]:
+    """A message for each doubt. ``influence`` is that of the first and largest branch."""
+    risk = branches[0][1]
+    yield from _few_points(risk, sample, influence, overlap)
+    yield from _heavy_tail(risk, sample, influence)
+    yield from _ties(branches, sample, influence, dependence)
+    if dependence == "iid":
+        yield from _serial(sample, influence)
+
+
+def _few_points(
+    risk: RiskMeasure, sample: Sample, influence: FloatArray, overlap: int
+) -> Iterator[str]:
+    bulk = influence == np.median(influence)
+    moving = np.count_nonzero(~bulk) if bulk.mean() > 0.5 else len(influence)
+    points = min(sample.size * risk._tail_mass, moving) / overlap
+    if points < FEWEST_TAIL_POINTS - 1e-6:
+        yield (
+            f"Too few tail points: {risk!r} rests on about {points:.3g} losses, and below "
+            f"{FEWEST_TAIL_POINTS} the interval is unreliable. Use more data or a lower level."
+        )
+
+
+def _heavy_tail(risk: RiskMeasure, sample: Sample, influence: FloatArray) -> Iterator[str]:
+    possible = sample.probabilities > 0
+    losses, influence = sample.losses[possible], influence[possible]
+    centred = losses - np.median(losses)
+    limit = min((_heaviest_shape(part) for _, part in risk._terms()), default=math.inf)
+    if limit <= 0:
+        yield (
+            f"{risk!r} weights the tail so much that any unbounded tail is too heavy for a normal "
+            "limit: the interval is too narrow."
+        )
+    elif shape := _shape_above(centred, limit):
+        yield (
+            f"The tail is too heavy: its index is about {1 / shape:.2g}, and a normal limit for "
+            f"{risk!r} needs more than {1 / limit:.2g}. The interval may be far too narrow."
+        )
+    else:
+        unchecked = (centred < 0) | math.isinf(risk._moment_order)
+        if _shape_above(np.abs(influence - np.median(influence)) * unchecked, 0.5):
+            yield (
+                f"A tail is too heavy: the influence function of {risk!r} seems to have no finite "
+                "variance. The interval may be far too narrow."
+            )
+
+
+def _heaviest_shape(part: RiskMeasure) -> float:
+    """The Pareto shape of the losses at which the influence function loses its variance."""
+    order = part._moment_order
+    if order == 0 or math.isinf(order):
+        return math.inf
+    return 1 / order - 0.5 if isinstance(part, DistortionMeasure) else 0.5 / order
+
+
+def _shape_above(values: FloatArray, limit: float) -> float | None:
+    """Hill's estimate of the Pareto shape, if it reaches the limit.
+
+    Hill's estimate is positive for light tails too, so a likelihood fit has to agree.
+    """
+    count = min(int(math.sqrt(len(values))), int(np.count_nonzero(values > 0)) - 1)
+    if count < 10:
+        return None
+    top = np.partition(values, -count - 1)[-count - 1 :]
+    hill = float(np.log(top[1:] / top[0]).mean())
+    if hill < limit:
+        return None
+    return hill if pareto_likelihood(top[top > top[0]] - top[0])[0] > limit / 2 else None
+
+
+def _ties(
+    branches: list[tuple[float, RiskMeasure]],
+    sample: Sample,
+    influence: FloatArray,
+    dependence: str,
+) -> Iterator[str]:
+    (value, best), *rivals = branches
+    kind = "iid" if dependence == "iid" else "mixing"
+    for other, rival in rivals:
+        if math.isinf(rival._moment_order) and rival._tail_mass == 0:
+            yield f"{rival!r} weights an extreme, and may attain the maximum in a larger sample."
+            return
+        difference = sample.series(influence - sample_influence(rival, sample))
+        differs = difference.std() > 1e-9 * influence.std()
+        if differs and value - other < 2.5 * spread(difference, kind).stderr:
+            yield (
+                f"The Kusuoka maximiser may not be unique: the data cannot tell {best!r} from "
+                f"{rival!r}. At a tie the estimate is biased upwards and its limit is not normal, "
+                "and the bootstrap fails too. Estimate each measure alone."
+            )
+            return
+
+
+def _serial(sample: Sample, influence: FloatArray) -> Iterator[str]:
+    steps, length = np.diff(sample.losses), len(influence) // _BATCHES
+    if length < 5 or steps.min() >= 0 or steps.max() <= 0:  # sorted losses have no time order
+        return
+    series = sample.series(influence)
+    batches = series[: length * _BATCHES].reshape(_BATCHES, length).mean(axis=1)
+    if length * batches.var() > 2.5 * series.var() > 0:
+        yield (
+            "The losses look dependent: the standard error is at least "
+            f"{math.sqrt(length * batches.var() / series.var()):.1f} times too small. If they are "
+            'in time order, pass dependence="mixing".'
+        )

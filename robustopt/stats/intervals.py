@@ -1,0 +1,210 @@
+"""Standard errors and confidence intervals for risk figures and hedged prices."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from robustopt.core.checks import as_choice, as_level
+from robustopt.core.display import Summarised
+from robustopt.core.errors import InputError, RobustOptWarning, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure, as_measure
+from robustopt.risk.shortfall import VaR
+from robustopt.stats.caveats import caveats
+from robustopt.stats.days import check_time_order
+from robustopt.stats.linear import Sample, as_sample, ranked_branches, sample_influence
+from robustopt.stats.longrun import (
+    SHORT_MEMORY,
+    Spread,
+    hurst_exponent,
+    skewness_of_mean,
+    spread,
+    subsampled_spread,
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Summarised):
+    """A figure with its sampling error.
+
+    Attributes
+    ----------
+    value : float
+    stderr : float
+    interval : (float, float)
+        It leans towards the heavier side, so it is not ``value ± 1.96 stderr``.
+    confidence : float
+    dependence : str
+    observations : int
+    hurst : float or None
+        For long memory, the estimated H: the error shrinks like ``n^(H - 1)``.
+    caveats : tuple of str
+        The warnings that were given.
+    """
+
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+    confidence: float
+    dependence: str
+    observations: int
+    hurst: float | None = None
+    caveats: tuple[str, ...] = ()
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        rows = {
+            "value": self.value,
+            "standard error": self.stderr,
+            f"{100 * self.confidence:g}% interval": self.interval,
+            "Hurst exponent": self.hurst,
+            "caveat": " ".join(self.caveats) or None,
+        }
+        title = f"Estimate from {self.observations} observations ({self.dependence})"
+        return title, {name: value for name, value in rows.items() if value is not None}
+
+    def _warned(self) -> "Estimate":
+        for message in self.caveats:
+            warnings.warn(message, RobustOptWarning, stacklevel=3)
+        return self
+
+
+def estimate(
+    risk: RiskMeasure,
+    losses: Any,
+    *,
+    probabilities: Any = None,
+    dependence: str = "iid",
+    confidence: float = 0.95,
+) -> Estimate:
+    """The risk of a sample, with its standard error and a confidence interval.
+
+    The error is that of the mean of the influence function (Krätschmer, Schied and Zähle, Thm 3.1;
+    Han, Wang and Wu, Thm 5). The interval corrects for its skewness (Hall, 1992), and for VaR it
+    runs between two of the losses (Woodruff, 1952). A `RobustOptWarning` says when the sample
+    speaks against the theory.
+
+    Parameters
+    ----------
+    risk : RiskMeasure
+    losses : array or Series of shape (n,)
+    probabilities : array of shape (n,), optional
+        Weights on the observations, such as decay with age. Each row is still one observation.
+    dependence : {"iid", "mixing", "long-memory"}
+        ``"mixing"`` uses the long-run variance, and suits autoregressions and GARCH.
+        ``"long-memory"`` subsamples at an estimated rate. Both need the losses in time order.
+    confidence : float
+
+    Examples
+    --------
+    >>> from robustopt.risk import ES
+    >>> result = estimate(ES(0.9), np.random.default_rng(0).standard_normal(10_000))
+    >>> round(result.value, 1), round(result.stderr, 2)
+    (1.7, 0.02)
+    """
+    sample = as_sample(losses, probabilities)
+    return _estimate(as_measure(risk), sample, dependence, confidence)._warned()
+
+
+def estimate_price(
+    result: Any, *, dependence: str | None = None, confidence: float = 0.95
+) -> Estimate:
+    """The sampling error of a hedged price from `superhedge` or `subhedge`.
+
+    The price is a minimum over hedges, so to first order it varies as the risk of the position
+    with its hedge held fixed. That needs a unique best hedge, and treats the spot, the forward and
+    any quotes as known.
+
+    Parameters
+    ----------
+    result : result of `superhedge` or `subhedge`
+        For one period, with ``risk`` or ``density_bound``, and no ball or penalty.
+    dependence : {"iid", "mixing", "long-memory"}, optional
+        By default ``"mixing"`` if the market's returns overlap, and else ``"iid"``.
+    confidence : float
+
+    Examples
+    --------
+    >>> import robustopt as ro
+    >>> market = ro.Market(0.05 * np.random.default_rng(0).standard_normal(2000), spot=100)
+    >>> price = estimate_price(ro.superhedge(ro.payoffs.call(100), market, density_bound=10))
+    >>> round(price.value), round(price.stderr, 1)
+    (5, 0.1)
+    """
+    if not all(hasattr(result, name) for name in ("price", "market", "side", "ambiguity")):
+        raise InputError(f"result must come from superhedge or subhedge, not {result!r:.60}.")
+    risk, market = result.risk, result.market
+    has_ball = result.ambiguity is not None and getattr(result.ambiguity, "radius", None) != 0
+    if has_ball or result.penalty is not None or risk is None or risk._tail_mass == 0:
+        raise UnsupportedError(
+            "Only a price with a risk measure or a density bound, and no ambiguity set or penalty, "
+            "has an interval. The plug-in price rests on the extremes of the sample, and the "
+            "others on points outside it. Use superhedge(payoff, market, density_bound=...)."
+        )
+    sample = as_sample(result.losses, market.probabilities)
+    if dependence is None:
+        dependence = "mixing" if market.horizon > 1 else "iid"
+    found = _estimate(risk, sample, dependence, confidence, market.horizon)
+    sign = -1 if result.side == "subhedge" else 1
+    if abs(sign * found.value - result.price) > 1e-5 * np.abs(sample.losses).max():
+        raise UnsupportedError(
+            "This price is not the risk of one period's hedged losses, so it has no interval. "
+            "Price with periods=1 on returns over the whole horizon."
+        )
+    low, high = sorted(result.price + sign * (end - found.value) for end in found.interval)
+    return replace(found, value=result.price, interval=(low, high))._warned()
+
+
+def _estimate(
+    risk: RiskMeasure, sample: Sample, dependence: str, confidence: float, overlap: int = 1
+) -> Estimate:
+    confidence = as_level(confidence, "confidence")
+    if as_choice(dependence, "dependence", (*SHORT_MEMORY, "long-memory")) != "iid":
+        check_time_order(sample.rows)
+    if np.count_nonzero(sample.probabilities) < 2:
+        raise InputError("A standard error needs at least two losses.")
+    branches = ranked_branches(risk, sample)
+    value, best = branches[0]
+    influence = sample_influence(best, sample)
+    series = sample.series(influence)
+    doubts = list(caveats(branches, sample, influence, dependence, overlap))
+    hurst, skewness = None, 0.0
+    if dependence == "long-memory":
+        hurst = max(hurst_exponent(sample.losses), hurst_exponent(series))
+        error = subsampled_spread(series, hurst)
+        if hurst > 0.95:
+            doubts.append(f"The Hurst exponent is {hurst:.2f}: the losses may not be stationary.")
+    else:
+        error = spread(series, dependence)
+        skewness = skewness_of_mean(series, error.freedom)
+    critical = float(stdtrit(error.freedom, (1 + confidence) / 2))
+    if isinstance(best, VaR):
+        interval = _quantile_interval(best.level, sample, critical * _inflation(series, error))
+    else:
+        low, high = (value - error.stderr * _unskew(t, skewness) for t in (critical, -critical))
+        interval = (min(low, value), max(high, value))
+    n = len(series)
+    return Estimate(value, error.stderr, interval, confidence, dependence, n, hurst, tuple(doubts))
+
+
+def _unskew(quantile: float, skewness: float) -> float:
+    """The t statistic that Hall's cubic transformation maps to a quantile of a symmetric law."""
+    if abs(skewness) < 1e-8:
+        return quantile
+    return 3 * (math.cbrt(1 + skewness * (quantile - skewness / 6)) - 1) / skewness
+
+
+def _inflation(series: FloatArray, error: Spread) -> float:
+    """How much larger the error is than it would be for independent losses."""
+    return error.stderr / spread(series, "iid").stderr if error.stderr else 1.0
+
+
+def _quantile_interval(level: float, sample: Sample, critical: float) -> tuple[float, float]:
+    """The losses at which the empirical distribution function could still be ``level``."""
+    reach = critical * math.sqrt(level * (1 - level) / sample.size)
+    levels = np.array([level - reach, level + reach]) + 0.5 / sample.size
+    low, high = sample.quantiles(np.clip(levels, 0, 1)).tolist()
+    return (low if levels[0] > 0 else -math.inf, high if levels[1] < 1 else math.inf)

@@ -1,0 +1,139 @@
+"""Plain and block bootstraps of a risk figure."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from robustopt.core.checks import as_choice, as_count, as_level, as_number
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure
+from robustopt.stats.caveats import caveats
+from robustopt.stats.days import check_time_order
+from robustopt.stats.intervals import Estimate
+from robustopt.stats.linear import Sample, as_sample, ranked_branches, sample_influence
+from robustopt.stats.longrun import SHORT_MEMORY, cosine_count, skewness_of_mean
+
+_SCHEMES = {
+    "circular": "CircularBlockBootstrap",
+    "moving": "MovingBlockBootstrap",
+    "stationary": "StationaryBootstrap",
+}
+
+
+def bootstrap(
+    risk: RiskMeasure | Callable[..., float],
+    losses: Any,
+    *,
+    probabilities: Any = None,
+    dependence: str = "iid",
+    confidence: float = 0.95,
+    block: int | None = None,
+    scheme: str = "circular",
+    resamples: int = 999,
+    seed: Any = None,
+) -> Estimate:
+    """The standard error and interval of a risk figure, by resampling with the arch package.
+
+    The interval is Efron's (1987) bias-corrected and accelerated one, with the acceleration from
+    the influence function. A plain function has none, so its interval is only bias-corrected,
+    and it gets none of the warnings of `estimate`.
+
+    Parameters
+    ----------
+    risk : RiskMeasure, or function of an array of losses
+        For example ``lambda x: worst_case(ES(0.95), x, ambiguity=ball).value``. If there are
+        ``probabilities``, they are its second argument.
+    losses : array or Series of shape (n,)
+    probabilities : array of shape (n,), optional
+        Weights, which are resampled with their losses.
+    dependence : {"iid", "mixing"}
+        ``"mixing"`` resamples blocks of consecutive losses. No bootstrap suits long memory.
+    confidence : float
+    block : int, optional
+        The length of a block, or its mean. By default it grows with the memory of the losses.
+    scheme : {"circular", "moving", "stationary"}
+    resamples : int
+    seed : int or numpy.random.Generator, optional
+
+    Examples
+    --------
+    >>> from robustopt.risk import ES
+    >>> losses = np.random.default_rng(0).standard_normal(2000)
+    >>> round(bootstrap(ES(0.9), losses, resamples=299, seed=0).stderr, 2)
+    0.04
+    """
+    if not callable(risk) or isinstance(risk, type):
+        raise InputError(f"risk must be a measure such as ES(0.95), or a function, not {risk!r}.")
+    sample, confidence = as_sample(losses, probabilities), as_level(confidence, "confidence")
+    resamples = as_count(resamples, "resamples", at_least=round(2 / (1 - confidence)) - 1)
+    as_choice(scheme, "scheme", _SCHEMES)
+    if len(sample.losses) < 2:
+        raise InputError("A standard error needs at least two losses.")
+    series, doubts = _linearise(risk, sample, as_choice(dependence, "dependence", SHORT_MEMORY))
+    length = _block_length(block, dependence, sample, series)
+
+    def figure(rows: Any) -> float:
+        weights = sample.probabilities[rows]
+        if not weights.any():
+            raise InputError("Too few losses have any probability to resample them.")
+        given = () if probabilities is None else (weights / weights.sum(),)
+        return as_number(risk(sample.losses[rows], *given), "The risk of a resample")
+
+    n = len(sample.losses)
+    value = figure(np.arange(n))
+    draws = np.array([figure(r) for r in _resample(n, length, scheme, resamples, seed)])
+    skewness = 0.0 if series is None else skewness_of_mean(series, n / length)
+    interval = _corrected_interval(value, draws, skewness / 6, confidence)
+    stderr = float(draws.std(ddof=1))
+    return Estimate(value, stderr, interval, confidence, dependence, n, None, doubts)._warned()
+
+
+def _linearise(
+    risk: Any, sample: Sample, dependence: str
+) -> tuple[FloatArray | None, tuple[str, ...]]:
+    if not isinstance(risk, RiskMeasure):
+        return None, ()
+    branches = ranked_branches(risk, sample)
+    influence = sample_influence(branches[0][1], sample)
+    return sample.series(influence), tuple(caveats(branches, sample, influence, dependence))
+
+
+def _block_length(block: Any, dependence: str, sample: Sample, series: FloatArray | None) -> int:
+    n = len(sample.losses)
+    if dependence == "iid":
+        if block is not None:
+            raise InputError('block is for dependent losses: pass dependence="mixing" too.')
+        return 1
+    check_time_order(sample.rows)
+    if block is None:
+        size = np.abs(sample.losses - np.median(sample.losses))
+        guides = [sample.losses, size] if series is None else [series]
+        return n // min(cosine_count(guide) for guide in guides)
+    if as_count(block, "block") > n // 4:
+        raise InputError(f"block must be at most a quarter of the {n} losses, not {block}.")
+    return block
+
+
+def _resample(n: int, length: int, scheme: str, resamples: int, seed: Any) -> Any:
+    """The rows of each resample."""
+    import arch.bootstrap
+
+    rows, rng = np.arange(n), np.random.default_rng(seed)
+    if length == 1:
+        source = arch.bootstrap.IIDBootstrap(rows, seed=rng)
+    else:
+        source = getattr(arch.bootstrap, _SCHEMES[scheme])(length, rows, seed=rng)
+    return (data[0] for data, _ in source.bootstrap(resamples))
+
+
+def _corrected_interval(
+    value: float, draws: FloatArray, acceleration: float, confidence: float
+) -> tuple[float, float]:
+    below = (np.sum(draws < value) + np.sum(draws <= value) + 1) / (2 * len(draws) + 2)
+    shifted = ndtri(below) + ndtri([(1 - confidence) / 2, (1 + confidence) / 2])
+    levels = ndtr(ndtri(below) + shifted / np.maximum(1 - acceleration * shifted, 1e-3))
+    low, high = np.quantile(draws, levels, method="weibull").tolist()
+    return low, high
