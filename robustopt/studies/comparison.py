@@ -132,7 +132,7 @@ def _options_by_solver(options: Any, solvers: list[str]) -> dict[str, Mapping[st
 
 def _as_problems(problems: Any) -> dict[Any, cp.Problem]:
     if not isinstance(problems, Mapping):
-        listed = _listed(problems, "problems")
+        listed = problems if np.iterable(problems) else [problems]
         problems = {f"problem {number}": item for number, item in enumerate(listed, start=1)}
     for name in _listed(problems, "problems"):
         problem = problems[name]

@@ -11,7 +11,7 @@ from typing import Any, Self
 import cvxpy as cp
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from robustopt.solving.optimum import trial
+from robustopt.solving.trials import trial
 from robustopt.solving.solvers import Settings
 from robustopt.studies.outcomes import describe
 from robustopt.studies.workers import Remote
