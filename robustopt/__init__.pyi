@@ -10,6 +10,8 @@ from .ambiguity.sets import Gelbrich as Gelbrich
 from .ambiguity.sets import Moments as Moments
 from .ambiguity.sets import Unrestricted as Unrestricted
 from .ambiguity.sets import Wasserstein as Wasserstein
+from .ambiguity.worst import WorstCase as WorstCase
+from .ambiguity.worst import worst_case as worst_case
 from .core.distribution import Distribution as Distribution
 from .core.errors import ArbitrageError as ArbitrageError
 from .core.errors import InfeasibleError as InfeasibleError
@@ -23,6 +25,7 @@ from .data.history import read_prices as read_prices
 from .data.history import read_returns as read_returns
 from .data.quotes import read_quotes as read_quotes
 from .payoffs.quote import Quote as Quote
+from .portfolio.exposure import portfolio_risk as portfolio_risk
 from .pricing.market import Market as Market
 from .solving.certificate import Certificate as Certificate
 from .solving.optimum import Solution as Solution
