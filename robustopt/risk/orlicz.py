@@ -156,6 +156,9 @@ class HaezendonckGoovaerts(RiskMeasure):
     def _mixture(self) -> Mixture | None:
         return ES(self.level)._mixture() if self.power == 1 else None
 
+    def _branches(self) -> tuple[RiskMeasure, ...]:
+        return (ES(self.level) if self.power == 1 else self,)
+
     @property
     def _small_model(self) -> SmallModel:
         return Tail(self.level) if self.power == 1 else Cuts()

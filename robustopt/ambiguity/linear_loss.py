@@ -1,0 +1,279 @@
+"""The worst-case risk of the loss ``-returns @ weights``, as a convex function of the weights.
+
+Without bounds on the support, that loss ranges over a set for one loss: the ball of radius
+``radius * ‖weights‖`` in the dual norm, or the portfolio's own mean and standard deviation.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.ambiguity.forms import end_slopes, form_of, is_mean, is_unbounded, spectrum_of
+from robustopt.ambiguity.frontier import Frontier
+from robustopt.ambiguity.moves import Budget, Reach, Sample
+from robustopt.ambiguity.reach import reach, tents_of
+from robustopt.ambiguity.sets import Wasserstein
+from robustopt.ambiguity.tents import Tents, with_tent
+from robustopt.ambiguity.worst import gelbrich_reach
+from robustopt.core.errors import UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.risk.base import RiskMeasure, needs_solve
+from robustopt.risk.deviations import Std, UpperMoment
+from robustopt.risk.mean_deviation import MeanDeviation
+from robustopt.risk.orlicz import HaezendonckGoovaerts, upper_norm
+from robustopt.risk.shortfall import Mean
+from robustopt.risk.weightings import Weighting
+from robustopt.solving.expression import ConvexFunction, subject_to
+from robustopt.solving.small_models import Cuts
+
+#: Tangents in a direct model that has no exact conic form.
+TANGENTS = 1024
+
+
+def worst_of_branches(
+    risk: RiskMeasure, p: float, by_branch: Callable[[RiskMeasure], cp.Expression]
+) -> cp.Expression:
+    """The largest of the worst cases of a measure's branches, in a set of order ``p``."""
+    if any(is_unbounded(branch, p) for branch in risk._branches()):
+        raise UnsupportedError(
+            f"The worst case of {risk!r} over a set of order {p:g} is infinite for every risky "
+            "portfolio. Use a Wasserstein ball with a higher p, such as p=inf."
+        )
+    parts = [by_branch(branch) for branch in risk._branches()]
+    return parts[0] if len(parts) == 1 else cp.max(cp.hstack(parts))
+
+
+def over_ball(
+    risk: RiskMeasure,
+    weights: cp.Expression,
+    returns: FloatArray,
+    probabilities: FloatArray,
+    ball: Wasserstein,
+) -> cp.Expression:
+    """The worst case over a Wasserstein ball on an unbounded support."""
+    losses = -(returns @ weights)
+    radius = ball.radius * cp.norm(weights, ball._dual_norm)
+    unit = partial(reach, sample=Sample.constant(), budget=Budget(1.0, ball.p))
+
+    def by_branch(branch: RiskMeasure) -> cp.Expression:
+        if math.isinf(ball.p) and branch.is_monotone:
+            return branch._expression(losses, probabilities) + branch._cash * radius
+        scale, base, rest = form_of(branch)
+        if rest is None or _adds_up(rest, ball.p):
+            return branch._expression(losses, probabilities) + unit(branch).value * radius
+        if isinstance(rest, MeanDeviation):
+            own, deviation = base + Mean(), rest.deviation
+            other = form_of(deviation._branches()[0]).rest
+            if other is None or _adds_up(other, ball.p):
+                spikes = _spikes(own, deviation) if ball.p == 1 else None
+                figures = [part._expression(losses, probabilities) for part in (own, deviation)]
+                function = WeightedWorst(own, deviation, rest.weighting, unit, spikes)
+                return scale * function(*figures, radius)
+        unit(branch)  # refuses what has no worst case
+        return SearchedWorst(branch, returns, probabilities, ball)(weights)
+
+    return worst_of_branches(risk, ball.p, by_branch)
+
+
+def _adds_up(rest: RiskMeasure, p: float) -> bool:
+    """Whether the worst case exceeds the risk by an amount that does not depend on the centre."""
+    if isinstance(rest, HaezendonckGoovaerts):
+        return rest.power == p
+    return isinstance(rest, Std) and p == 2
+
+
+def _spikes(base: RiskMeasure, deviation: RiskMeasure) -> FloatArray:
+    """For p = 1: what a unit adds to both parts, spent on the worst or on the best outcomes."""
+    top, bottom = np.transpose([end_slopes(base), end_slopes(deviation)])
+    return np.array([top] if (top >= -bottom).all() else [top, -bottom])
+
+
+def over_moments(
+    risk: RiskMeasure,
+    mean: cp.Expression,
+    std: cp.Expression,
+    order: float,
+    radius: cp.Expression | None,
+) -> cp.Expression:
+    """The worst case at a mean and a spread, or within a Gelbrich ``radius`` of them."""
+    zero = Sample.constant()
+    unit = partial(reach, sample=zero, budget=Budget(1.0, order, centred=True))
+
+    def by_branch(branch: RiskMeasure) -> cp.Expression:
+        cash = branch._cash
+        if branch._is_homogeneous:
+            slope = max(unit(branch).value, 0)
+            total = cash * mean + slope * std
+            return total if radius is None else total + math.hypot(cash, slope) * radius
+        scale, base, rest = form_of(branch)
+        assert isinstance(rest, MeanDeviation)
+        own, deviation, g = base + Mean(), rest.deviation, rest.weighting
+        slope = unit(deviation).value
+        if radius is None:
+            corner = np.array([[0, slope]]) if is_mean(own) else None
+            worst = WeightedWorst(own, deviation, g, unit, corner)
+            return scale * worst(own._cash * mean, cp.Constant(0), std)
+        if not is_mean(own):
+            raise UnsupportedError(
+                f"A portfolio's worst case of {branch!r} over a Gelbrich ball is not available. "
+                "It is for the mean-deviation measure alone, and for this sum over Moments."
+            )
+        disc = partial(gelbrich_reach, sample=zero, std=0.0, radius=1.0)
+        return scale * WeightedWorst(own, deviation, g, disc)(own._cash * mean, slope * std, radius)
+
+    return worst_of_branches(risk, order, by_branch)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedWorst:
+    """The largest ``mean + r m + g(deviation + r d)`` over the pairs (m, d) of a unit set.
+
+    ``unit`` gives worst cases over that set. ``corners`` lists its extreme pairs, if they are few.
+    """
+
+    base: RiskMeasure
+    deviation: RiskMeasure
+    g: Weighting
+    unit: Callable[[RiskMeasure], Reach]
+    corners: FloatArray | None = None
+
+    def __call__(self, *figures: cp.Expression) -> cp.Expression:
+        is_exact = self.corners is not None or self.g._kinks is not None
+        small_model = None if is_exact else Cuts()
+        name = f"worst case with {self.g!r}"
+        function = ConvexFunction(
+            name, self.value, self.model, self.tangent, small_model, increasing=True
+        )
+        return function(cp.hstack(figures))
+
+    @cached_property
+    def _frontier(self) -> Frontier:
+        return Frontier(self.base, self.deviation, Sample.constant(), self.unit)
+
+    def value(self, figures: FloatArray) -> float:
+        slopes, penalty = self.tangent(figures)
+        return float(slopes @ np.maximum(figures, [-np.inf, 0, 0])) - penalty
+
+    def tangent(self, figures: FloatArray) -> tuple[FloatArray, float]:
+        start, radius = np.maximum(figures[1:], 0)
+        if self.corners is None:
+            m, d = self._frontier.peak(self.g, start, radius)[:2]
+        else:
+            m, d = max(
+                self.corners, key=lambda c: radius * c[0] + self.g._at(start + radius * c[1])
+            )
+        slope, penalty = self.g._line(start + radius * d)
+        return np.array([1, slope, max(m + slope * d, 0)]), penalty
+
+    def model(self, figures: cp.Expression) -> cp.Expression:
+        if self.corners is None:
+            slopes, penalties = self._lines
+            bounds = cp.Variable(3)  # or every line would hold every scenario
+            return subject_to(cp.max(slopes @ bounds - penalties), [figures <= bounds])
+        bounds = cp.Variable(len(self.corners), nonneg=True)
+        options = [
+            m * figures[2] + self.g._model(bounds[k]) for k, m in enumerate(self.corners[:, 0])
+        ]
+        limits = figures[1] + self.corners[:, 1] * figures[2] <= bounds
+        return subject_to(figures[0] + cp.max(cp.hstack(options)), [limits])
+
+    @cached_property
+    def _lines(self) -> tuple[FloatArray, FloatArray]:
+        slopes, penalties = np.unique([self.g._line(x) for x in _touching(self.g)], axis=0).T
+        gains = [self.unit(self.base + y * self.deviation).value for y in np.maximum(slopes, 0)]
+        return np.column_stack([np.ones(len(slopes)), slopes, gains]), penalties
+
+
+def _touching(g: Weighting) -> FloatArray:
+    """Where to draw tangents of g so that their error, relative to the deviation, is even."""
+    if g._kinks is not None:
+        return (g._kinks[:-1] + g._kinks[1:]) / 2
+    points = np.geomspace(1e-12, 1e12, 20_001)
+    slopes = np.maximum.accumulate(g._slopes(points))
+    length = np.append(0, np.cumsum(np.sqrt(np.diff(slopes) / (1 + slopes[1:]))))
+    return np.interp(np.linspace(0, length[-1], TANGENTS + 1)[:-1], length, points)
+
+
+@dataclass(frozen=True, eq=False)
+class SearchedWorst:
+    """Any other worst case over a ball, as a function of the weights followed by the radius.
+
+    Its value and its tangents come from the worst distribution of the portfolio's loss.
+    """
+
+    risk: RiskMeasure
+    returns: FloatArray
+    probabilities: FloatArray
+    ball: Wasserstein
+
+    def __call__(self, weights: cp.Expression) -> cp.Expression:
+        return ConvexFunction(f"worst case of {self.risk!r:.80}", self._of_weights, self._lifted)(
+            weights
+        )
+
+    def _of_weights(self, weights: FloatArray) -> float:
+        radius = self.ball.radius * np.linalg.norm(weights, self.ball._dual_norm)
+        return self.value(np.append(weights, radius))
+
+    def _lifted(self, weights: cp.Expression) -> cp.Expression:
+        radius = cp.Variable(1, nonneg=True)
+        function = ConvexFunction("worst case", self.value, self.model, self.tangent, Cuts())
+        limit = self.ball.radius * cp.norm(weights, self.ball._dual_norm) <= radius
+        return subject_to(function(cp.hstack([weights, radius])), [limit])
+
+    def _reach(self, point: FloatArray) -> tuple[Sample, Reach]:
+        sample = Sample(-(self.returns @ point[:-1]), self.probabilities)
+        return sample, reach(self.risk, sample, Budget(max(point[-1], 0), self.ball.p))
+
+    def value(self, point: FloatArray) -> float:
+        return self._reach(point)[1].value
+
+    def tangent(self, point: FloatArray) -> tuple[FloatArray, float]:
+        sample, found = self._reach(point)
+        assert found.plan is not None
+        rows, masses, moves = found.plan
+        weights, penalty = self.risk._tangent(sample.losses[rows] + moves, masses)
+        by_row = np.bincount(rows, weights, len(self.returns))
+        by_radius = max(weights @ moves / point[-1], 0) if point[-1] > 0 else 0.0
+        return np.append(-(by_row @ self.returns), by_radius), penalty
+
+    def model(self, point: cp.Expression) -> cp.Expression:
+        losses, radius = -(self.returns @ point[:-1]), point[-1]
+        scale, base, rest = form_of(self.risk)
+        if rest is not None and (tents := tents_of(rest)):
+            return scale * self._tent_model(tents, base, losses, radius)
+        if isinstance(rest, UpperMoment):  # the semi-deviation, with p = 2
+            at, mean = cp.Variable(), self.probabilities @ losses
+            added = math.hypot(base._cash, 1) * cp.norm(cp.hstack([at - mean, radius]))
+            return scale * (
+                base._cash * mean + upper_norm(losses - at, self.probabilities, 2) + added
+            )
+        raise needs_solve(f"This worst case of {self.risk!r}")
+
+    def _tent_model(
+        self, tents: Tents, base: RiskMeasure, losses: cp.Expression, radius: cp.Expression
+    ) -> cp.Expression:
+        """One row per tent. They can share a threshold where the gain is concave in t."""
+        budget = Budget(1.0, self.ball.p)
+        at = np.clip(np.sin(np.linspace(0, np.pi / 2, TANGENTS)) ** 2, 1e-12, 1 - 1e-12)
+        at = at / (1 + math.sqrt(tents.damping) * (1 - at))
+        stretch = 1 + tents.damping * at
+        spectrum = spectrum_of(base, budget.q)
+        gains = stretch * budget.gain(*with_tent(spectrum, at, tents.weight(at)))
+        slopes = np.diff(gains) / np.diff(at)
+        if (np.diff(slopes) > 1e-6 * (gains.max() + np.abs(slopes[1:]))).any():
+            raise needs_solve(f"This worst case of {self.risk!r}")
+        value, threshold, mean, excess = (cp.Variable() for _ in range(4))
+        rows = tents.height * (excess + at * (threshold - mean)) + gains * radius
+        return subject_to(
+            base._expression(losses, self.probabilities) + value,
+            [
+                mean == self.probabilities @ losses,
+                self.probabilities @ cp.pos(losses - threshold) <= excess,
+                cp.multiply(rows, 1 / stretch) <= value,
+            ],
+        )
