@@ -51,7 +51,8 @@ def from_function(f: Callable[[FloatArray], Any], lipschitz: float | None = None
     f : callable
         Maps n x d prices to n values. With one asset it gets a flat array.
     lipschitz : float, optional
-        A bound on the slope of ``f``. With it the grid error is proved; without it, estimated.
+        A bound on the slope of ``f`` in each price. With it the grid error is proved; without it,
+        estimated.
 
     Examples
     --------
@@ -61,3 +62,8 @@ def from_function(f: Callable[[FloatArray], Any], lipschitz: float | None = None
     if not callable(f):
         raise InputError(f"f must be a function of prices, not {f!r:.60}.")
     return Function(f, None if lipschitz is None else as_number(lipschitz, "lipschitz", at_least=0))
+
+
+def has_function(payoff: Payoff) -> bool:
+    """Whether some term of a payoff is a Python function."""
+    return any(isinstance(term, Function) for _, term in payoff._terms())

@@ -1,0 +1,1 @@
+"""Superhedging prices: markets, estimators, and the models that solve them."""

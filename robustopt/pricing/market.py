@@ -88,7 +88,7 @@ class Market(Summarised):
         forward = spot / discount if self.forward is None else self.forward
         cost = per_asset(self.transaction_cost, "transaction_cost", size, labels)
         as_number(cost.min(), "transaction_cost", at_least=0)
-        quotes = _as_quotes(self.quotes)
+        quotes = as_quotes(self.quotes)
         for quote in quotes:
             quote.payoff._bind(size, labels)
         checked = {
@@ -228,7 +228,8 @@ def _positive(values: Any, name: str, size: int, labels: Labels | None) -> Float
     return array.copy()
 
 
-def _as_quotes(quotes: Any) -> tuple[Quote, ...]:
+def as_quotes(quotes: Any) -> tuple[Quote, ...]:
+    """Return quotes as a tuple, or say how to make them."""
     listed = tuple(quotes) if isinstance(quotes, Iterable) else (quotes,)
     if not all(isinstance(quote, Quote) for quote in listed):
         raise InputError("quotes must be a list of ro.Quote: ro.read_quotes(path) makes one.")

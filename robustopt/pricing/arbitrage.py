@@ -1,0 +1,182 @@
+"""Find an arbitrage, and tell the user what clashes and what would mend it."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from robustopt.core.display import show
+from robustopt.core.errors import ArbitrageError, SolverError, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.payoffs.base import Combination
+from robustopt.pricing.ball import Ball
+from robustopt.pricing.estimators import Estimator, InBall, ModelFree
+from robustopt.pricing.program import Program, program_of
+from robustopt.solving.linear import LinearProgram
+from robustopt.solving.solvers import Settings
+
+_NOISE = 1e-8  # a gain of a unit position, in a program's units, that is only rounding
+
+
+def historical_strategy(program: Program) -> FloatArray | None:
+    """Units of the instruments that never lose on the scenarios and sometimes gain, if any."""
+    gains, size = program.gains, len(program.mid)
+    allowed = np.isinf(np.append(program.upper, program.lower)).astype(float)
+    if size == 1:
+        low, high, spread = gains.min(), gains.max(), program.spread[0]
+        if allowed[0] and low - spread > -1e-12 and high - spread > _NOISE:
+            return np.ones(1)
+        if allowed[1] and high + spread < 1e-12 and low + spread < -_NOISE:
+            return -np.ones(1)
+        return None
+
+    def rows(gains: FloatArray) -> FloatArray:  # of the amounts bought and sold
+        return np.hstack([gains - program.spread, -gains - program.spread])
+
+    lp = LinearProgram(Settings(), maximise=True)
+    lp.add_columns(rows(np.ones(len(gains)) @ gains / len(gains)), upper=allowed)
+    chosen = np.linspace(0, len(gains) - 1, min(len(gains), 200)).astype(int)
+    added = chosen[:0]
+    while len(chosen):
+        lp.add_rows(np.zeros(len(chosen)), np.full(len(chosen), np.inf), rows(gains[chosen]))
+        added = np.append(added, chosen)
+        amounts = lp.solve().primal
+        position = amounts[:size] - amounts[size:]
+        net = gains @ position - program.spread @ np.abs(position)
+        if net.max() <= _NOISE:
+            return None
+        losing = np.setdiff1d(np.flatnonzero(net < -1e-10), added)
+        chosen = losing[np.argsort(net[losing])][:: len(losing) // 100 + 1]
+    return position / program.unit
+
+
+def strategy_against(
+    estimator: Estimator, program: Program, *, assets: bool = True, rounds: int = 1
+) -> FloatArray | None:
+    """Units of the instruments with a negative risk under an estimator, if there are any.
+
+    Each further round charges the positions nearly all of their profit, so fewer remain.
+    """
+    nothing = _pricing_nothing(estimator, program)
+    tradable = np.arange(len(nothing.mid)) >= (0 if assets else nothing.assets)
+    lower, upper = -1.0 * np.isinf(program.lower), 1.0 * np.isinf(program.upper)
+    bounded = replace(nothing, lower=lower * tradable, upper=upper * tradable)
+    strategy, charge = None, 0.0
+    for _ in range(rounds):
+        hedged = estimator.solve(
+            replace(bounded, spread=bounded.spread + charge), Settings(tol=1e-7)
+        )
+        if hedged.certificate.upper > -_NOISE:
+            break
+        position = np.where(np.abs(hedged.position) > 1e-7, hedged.position, 0.0)
+        strategy = position / nothing.unit
+        charge -= 0.9 * hedged.certificate.upper / np.abs(position).sum()
+    return strategy
+
+
+def _pricing_nothing(estimator: Estimator, program: Program) -> Program:
+    """The program of the zero payoff, in which the program's unlimited positions are free."""
+    nothing = program_of(Combination(()), program.market, reach=estimator.reach)
+    lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (program.lower, program.upper))
+    return replace(nothing, lower=lower, upper=upper, scale=program.scale)
+
+
+def smallest_radius(ball: Ball, program: Program) -> float | None:
+    """The least radius at which a ball of this kind holds a measure that prices the instruments."""
+    if ball.p < np.inf and len(ball.blocks) == 1:  # the cheapest plan, with no budget
+        estimator = InBall(replace(ball, radius=program.move, toll=1.0))
+        nothing = replace(_pricing_nothing(estimator, program), cap=1e5)
+        hedged = estimator.solve(nothing, Settings(tol=1e-7))
+        cost = hedged.witness.penalty * (1 + 1e-5)
+        return None if hedged.drift > _NOISE else program.move * cost ** (1 / ball.p)
+
+    def clashes(radius: float) -> bool:
+        return strategy_against(InBall(replace(ball, radius=radius)), program) is not None
+
+    low, high = ball.radius, max(2 * ball.radius, program.move)
+    while clashes(high):
+        if high > 1e3:
+            return None
+        low, high = high, 4 * high
+    while high - low > 1e-4 * high and high > 1e-9 * program.move:
+        middle = (low + high) / 2
+        low, high = (middle, high) if clashes(middle) else (low, middle)
+    return high * (1 + 1e-5)
+
+
+def arbitrage_error(
+    estimator: Estimator, program: Program, strategy: FloatArray, *, sure: bool
+) -> ArbitrageError:
+    """Explain a strategy. A ``sure`` one never loses on the scenarios; else its risk is negative."""
+    market, assets = program.market, program.assets
+    cause, radius = "history", None
+    if market.quotes:
+        with suppress(UnsupportedError):  # quotes without cells can only be held against history
+            for name, traded in (("quotes", False), ("forward", True)):
+                found = strategy_against(ModelFree(), program, assets=traded, rounds=4)
+                if found is not None:
+                    cause, strategy = name, found
+                    break
+    ball = estimator.widening(market)
+    if cause == "history" and market.quotes:
+        sparser = strategy_against(estimator, program, rounds=2) if not sure else None
+        strategy = strategy if sparser is None else sparser
+    if cause == "history" and ball is not None and (market.quotes or assets == 1):
+        with suppress(UnsupportedError, SolverError):
+            radius = smallest_radius(ball, program)
+
+    strategy = strategy / np.abs(strategy).max() + 0.0
+    units, options = strategy[:assets], strategy[assets:]
+    traded = [at for at in np.argsort(-np.abs(options), kind="stable") if abs(options[at]) > 1e-9]
+    trades = [
+        f"{'buy' if options[at] > 0 else 'sell'} {abs(options[at]):.4g} {market.quotes[at].payoff!r} "
+        f"at {market.quotes[at].ask if options[at] > 0 else market.quotes[at].bid:g}"
+        for at in traded[:6]
+    ]
+    if len(traded) > 6:
+        trades.append(f"trade {len(traded) - 6} more quotes (see .option_positions)")
+    if np.abs(units).max() > 1e-9:
+        trades.append(f"hold {show(market._by_asset(units))} of the asset{'s' * (assets > 1)}")
+    finding, advice = _FINDINGS[cause]
+    if cause == "history":
+        finding = finding if sure else f"the {estimator.name} estimator gives this a negative risk"
+        finding = f"{'The quotes clash' if market.quotes else 'The forward clashes'} with history: {finding}"
+        advice = _mending(program, ball, radius, sure=sure)
+    return ArbitrageError(
+        f"Arbitrage. {finding}: {', '.join(trades)}. {advice}",
+        units,
+        option_positions=options,
+        cause=cause,
+        quotes=tuple(market.quotes[at] for at in traded),
+        radius=radius,
+    )
+
+
+_FINDINGS = {
+    "quotes": (
+        "The quotes clash with each other, and this gains at every price",
+        "Check the discount, leave those quotes out, or widen the spreads with ro.repair_quotes.",
+    ),
+    "forward": (
+        "The quotes clash with the forward, and this gains at every price",
+        "Take the forward and the discount from ro.implied_forward(quotes), or widen the spreads "
+        "with ro.repair_quotes.",
+    ),
+    "history": ("this loses in no scenario and gains in some", ""),
+}
+
+
+def _mending(program: Program, ball: Ball | None, radius: float | None, *, sure: bool) -> str:
+    typical = np.median(program.market.returns, axis=0)
+    if program.market.returns.min() >= 0 and typical.min() > 0.5:
+        if typical.max() < 1.5:
+            return "These look like gross returns: subtract 1, so that 0.01 means +1%."
+        return "These look like prices: use Market.from_prices."
+    other = "Or use a longer history." if sure else "Or raise the density bound or the level."
+    if ball is None or radius is None:
+        return f"Try a Wasserstein ball around the scenarios. {other}"
+    digits = 10.0 ** (np.floor(np.log10(max(radius, 1e-300))) - 3)
+    return (
+        f"The smallest radius of a Wasserstein ball with p={ball.p:g} that removes the clash is "
+        f"{np.ceil(radius / digits) * digits:.4g}. {other}"
+    )

@@ -1,0 +1,148 @@
+"""Every one-period estimator side by side, with defaults that follow the scale of the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustopt.ambiguity.radius import density_bound_from_radius, radius_from_rate
+from robustopt.ambiguity.sets import Unrestricted, Wasserstein
+from robustopt.core.checks import as_number
+from robustopt.core.errors import ArbitrageError, RobustOptError, UnboundedError, UnsupportedError
+from robustopt.payoffs.base import Payoff
+from robustopt.pricing.hedging import superhedge
+from robustopt.pricing.market import Market, as_market
+from robustopt.pricing.penalties import DensityRatio
+from robustopt.pricing.result import PriceResult
+
+_USES = {
+    "plug-in": (),
+    "W-inf": ("radius",),
+    "hedged ES": ("density_bound",),
+    "W1": ("radius", "density_bound"),
+    "W2": ("radius", "density_bound"),
+    "penalty": ("penalty",),
+    "model-free": (),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EstimatorComparison:
+    """The prices of one payoff under each estimator.
+
+    Attributes
+    ----------
+    results : dict
+        A PriceResult for each estimator that has a price.
+    errors : dict
+        The error of each that has none, such as an arbitrage against history.
+    radius, density_bound, penalty : float
+        The settings that were used.
+    """
+
+    results: dict[str, PriceResult]
+    errors: dict[str, RobustOptError]
+    radius: float
+    density_bound: float
+    penalty: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per estimator: price, hedge, gap, the settings that it used, and any error."""
+        rows: dict[str, dict[str, Any]] = {}
+        for name, uses in _USES.items():
+            rows[name] = {setting: getattr(self, setting) for setting in uses}
+            if name in self.errors:
+                rows[name]["error"] = str(self.errors[name])
+                continue
+            result = self.results[name]
+            hedge = result.hedge[0] if len(result.hedge) == 1 else result.hedge
+            rows[name] |= {"price": result.price, "hedge": hedge, "gap": result.certificate.gap}
+        columns = ["price", "hedge", "gap", "radius", "density_bound", "penalty", "error"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="estimator"), columns)
+
+    def _shown(self) -> pd.DataFrame:
+        return self.to_frame().dropna(axis=1, how="all")
+
+    def __repr__(self) -> str:
+        return self._shown().to_string(na_rep="", max_colwidth=60)
+
+    def _repr_html_(self) -> str:
+        return self._shown().to_html(na_rep="")
+
+
+def compare_estimators(
+    payoff: Payoff,
+    market: Market,
+    *,
+    radius: float | None = None,
+    density_bound: float | None = None,
+    penalty: float | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    tol: float = 1e-6,
+) -> EstimatorComparison:
+    """Superhedge a payoff with each one-period estimator.
+
+    An estimator without a price is a row with its error. If none has one, the error is raised.
+
+    Parameters
+    ----------
+    radius : float, optional
+        By default ``0.5 * s * n ** -0.25``, for n returns of standard deviation s.
+    density_bound : float, optional
+        By default ``(r / s) ** -0.95``, where r is the default radius.
+    penalty : float, optional
+        The weight of `DensityRatio`. By default the one at which a share ``n ** -0.25`` of the
+        measure leaves the scenarios.
+
+    Examples
+    --------
+    >>> import robustopt as ro
+    >>> table = ro.compare_estimators(ro.payoffs.call(1), ro.Market([-0.1, 0.0, 0.1])).to_frame()
+    >>> table.loc[["plug-in", "model-free"], "price"].round(6).tolist()
+    [0.05, 1.0]
+    """
+    returns, probabilities = as_market(market).returns, market.probabilities
+    if radius is None or density_bound is None:
+        usual = radius_from_rate(returns, probabilities=probabilities)
+        radius = usual if radius is None else radius
+        if density_bound is None:
+            density_bound = density_bound_from_radius(usual, returns, probabilities=probabilities)
+    results: dict[str, PriceResult] = {}
+    errors: dict[str, RobustOptError] = {}
+
+    def price(name: str, **arguments: Any) -> None:
+        try:
+            results[name] = superhedge(
+                payoff, market, solver=solver, solver_options=solver_options, tol=tol, **arguments
+            )
+        except (ArbitrageError, UnboundedError, UnsupportedError) as error:
+            if isinstance(error, ArbitrageError) and error.cause != "history":
+                raise  # no estimator can have a price
+            errors[name] = error
+
+    price("model-free", ambiguity=Unrestricted())
+    price("plug-in")
+    price("W-inf", ambiguity=Wasserstein(radius, p=np.inf))
+    price("hedged ES", density_bound=density_bound)
+    price("W1", ambiguity=Wasserstein(radius), density_bound=density_bound)
+    price("W2", ambiguity=Wasserstein(radius, p=2), density_bound=density_bound)
+    if lacking := errors.get("plug-in") or errors.get("model-free"):
+        errors["penalty"] = lacking
+    else:
+        if penalty is None:
+            free, seen = results["model-free"], results["plug-in"]
+            room = max(free.price - seen.price, tol * seen.certificate.scale)
+            penalty = room * max(1 - len(returns) ** -0.25, 0.1) ** 2
+        price("penalty", penalty=DensityRatio(penalty))
+    if not results:
+        raise errors["plug-in"]
+    return EstimatorComparison(
+        {name: results[name] for name in _USES if name in results},
+        {name: errors[name] for name in _USES if name in errors},
+        float(radius),
+        float(density_bound),
+        np.nan if penalty is None else as_number(penalty, "penalty", above=0),
+    )

@@ -1,0 +1,65 @@
+"""The hedge that minimises a risk measure on the scenarios, as one conic program."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from robustopt.payoffs.function import has_function
+from robustopt.pricing.program import Hedged, Program
+from robustopt.pricing.reweighting import on_sample
+from robustopt.risk.base import RiskMeasure
+from robustopt.solving.optimum import solve
+from robustopt.solving.solvers import Settings, shortfall, uncertified
+
+
+def solve_direct(program: Program, risk: RiskMeasure, settings: Settings) -> Hedged:
+    """The measure is the dual of the equation that defines the losses."""
+    position, losses = cp.Variable(len(program.mid)), cp.Variable(len(program.values))
+    gains, constraints = _gains(program, position)
+    definition = program.values - gains == losses
+    lower, upper = program.limits
+    charge = risk(program.money * losses, program.probabilities) / program.money
+    if program.spread.any():
+        charge += program.spread @ cp.abs(position)
+    problem = cp.Problem(
+        cp.Minimize(charge), [definition, *constraints, position >= lower, position <= upper]
+    )
+    solved = solve(
+        problem,
+        solver=settings.solver,
+        solver_options=settings.options,
+        tol=settings.tol / 10,
+        method="direct",
+    ).certificate
+
+    hedge = np.clip(position.value, program.lower, program.upper)
+    exact = program.values - program.gains @ hedge
+    value = risk._value(program.money * exact, program.probabilities) / program.money
+    weights = definition.dual_value
+    weights = np.maximum(weights, 0) if risk.is_monotone else weights
+    # For a subgradient this is the penalty. The solve's own bound shows that the dual is one.
+    witness = on_sample(program, weights, max(weights @ exact / weights.sum() - value, 0.0))
+    hedged = program.certified(hedge, value, witness, solved.solver)
+    certificate = replace(hedged.certificate, lower=min(hedged.certificate.lower, solved.lower))
+    if not certificate.closes(settings.tol):
+        raise uncertified([f"{solved.solver}: {shortfall(certificate)}"], settings)
+    return hedged._replace(certificate=certificate)
+
+
+def _gains(program: Program, position: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The gain in each scenario. On one asset it passes through the cells, which is sparse."""
+    payoffs = program.payoff, *program.options
+    if program.assets > 1 or not program.options or any(map(has_function, payoffs)):
+        return program.gains @ position, []
+    cells = program.cells
+    home = np.minimum(np.searchsorted(cells.upper[:, 0], program.prices[:, 0]), len(cells) - 1)
+    slopes = cells.slopes[:, 1:, 0]
+    levels = cells.intercepts[:, 1:] + slopes * program.mid[0]
+    slope, level = cp.Variable(len(cells)), cp.Variable(len(cells))
+    steps = sparse.eye_array(len(cells)) - sparse.eye_array(len(cells), k=-1)
+    return cp.multiply(program.gains[:, 0], slope[home]) + level[home], [
+        steps @ slope == sparse.csr_array(steps @ slopes * program.unit[0]) @ position,
+        steps @ level == sparse.csr_array(steps @ levels) @ position,
+    ]

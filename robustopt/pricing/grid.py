@@ -1,0 +1,157 @@
+"""Price a Python function of one asset away from the scenarios, through a grid.
+
+The price and the hedge are those of the function's interpolant. The function's own mean under that
+measure bounds the true price from below. The price of a roof over the function, a tent on each
+grid cell, bounds it from above. The grid is then refined where the roof's measure has mass.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from robustopt.core.errors import InputError, UnboundedError
+from robustopt.core.types import FloatArray
+from robustopt.payoffs.base import Combination, Payoff
+from robustopt.payoffs.function import Function
+from robustopt.payoffs.single import piecewise_linear
+from robustopt.pricing.engine import hedge
+from robustopt.pricing.estimators import Estimator
+from robustopt.pricing.market import Market
+from robustopt.pricing.program import Hedged, Program, program_of
+from robustopt.solving.solvers import Settings
+
+_FARTHEST = 1e4  # times the forward; beyond it the function is taken to be affine
+_POINTS = 1000  # evenly spaced over the scenarios
+_MAX_POINTS = 8000
+_ROUNDS = 4
+
+
+def hedge_on_grid(
+    estimator: Estimator, payoff: Payoff, market: Market, side: int, settings: Settings
+) -> tuple[Program, Hedged]:
+    """The interpolant's program and answer, with a certificate for the function itself."""
+    functions = [(side * w, term) for w, term in payoff._terms() if isinstance(term, Function)]
+    exact = Combination(tuple(t for t in payoff._terms() if not isinstance(t[1], Function)))
+    function = Combination(tuple(functions))
+    constants = [None if f.lipschitz is None else abs(w) * f.lipschitz for w, f in functions]
+    lipschitz = None if None in constants else sum(c or 0.0 for c in constants)
+
+    def solved(line: Payoff) -> tuple[Program, Hedged]:
+        program = program_of(exact + side * line, market, reach=estimator.reach, side=side)
+        return program, hedge(estimator, program, settings)
+
+    finest = 1e-7 * market.forward[0]
+    knots = _resolved(function, _first_knots(estimator, market), finest)
+    for round_ in range(_ROUNDS):
+        values = function._value(knots[:, None])
+        program, hedged = solved(piecewise_linear(knots, values))
+        points, probabilities = hedged.witness[:2]
+        _check_growth(knots, values, points[probabilities > 0], market)
+        # Beyond the grid the interpolant stands for the function.
+        inside = np.clip(points, knots[0], knots[-1])
+        error = function._value(inside) - np.interp(inside[:, 0], knots, values)
+        lower = hedged.certificate.lower + probabilities @ error / program.scale
+        roof_program, roof = solved(_roof(knots, values, lipschitz))
+        upper = roof.certificate.upper * roof_program.scale / program.scale
+        close = upper - lower <= settings.tol * hedged.certificate.scale
+        if close or round_ == _ROUNDS - 1 or len(knots) > _MAX_POINTS:
+            break
+        knots = _split(knots, roof, finest)
+
+    basis = "estimated from the grid" if lipschitz is None else "proved by the Lipschitz constant"
+    price = hedged.certificate.upper
+    certificate = replace(
+        hedged.certificate,
+        lower=min(lower, price),
+        upper=max(upper, price),
+        note=f"on a grid of {len(knots)} prices, with its error {basis}",
+    )
+    return program, hedged._replace(certificate=certificate, price=price)
+
+
+def _first_knots(estimator: Estimator, market: Market) -> FloatArray:
+    """Even over the scenarios and their surroundings, and geometric from there to the ends."""
+    ball, spot, forward = estimator.domain(market), market.spot[0], market.forward[0]
+    low, high = min(market.prices.min(), forward), max(market.prices.max(), forward)
+    margin = (estimator.reach or 0.0) * spot
+    first, last = ball.lower[0], min(ball.upper[0], _FARTHEST * high)
+    if ball.p == np.inf:
+        first, last = max(first, low - margin), min(last, high + margin)
+    margin += (high - low) / 4 + 1e-6 * forward
+    even = np.linspace(max(first, low - margin), min(last, high + margin), _POINTS)
+    steps = np.cumsum((even[1] - even[0]) * 1.02 ** np.arange(2000))
+    knots = np.concatenate([even[0] - steps, even, even[-1] + steps])
+    return np.unique(np.clip(knots, first, last))
+
+
+def _resolved(function: Payoff, knots: FloatArray, finest: float) -> FloatArray:
+    """Bisect towards kinks and jumps: wherever a cell bends far more than most."""
+    for _ in range(20):
+        middles = (knots[1:] + knots[:-1]) / 2
+        values = function._value(knots[:, None])
+        bend = np.abs(function._value(middles[:, None]) - (values[1:] + values[:-1]) / 2)
+        real = (bend > 1e-12 * np.abs(values[1:])) & (np.diff(knots) > 2 * finest)
+        if not real.any():
+            break
+        worst = np.argsort(-bend * real / np.maximum(middles, np.median(knots)))[:40]
+        knots = np.union1d(knots, middles[worst[real[worst]]])
+    return knots
+
+
+def _roof(knots: FloatArray, values: FloatArray, lipschitz: float | None) -> Payoff:
+    """Tents that rise and fall at the Lipschitz constant, or else at the neighbours' slopes."""
+    widths = np.diff(knots)
+    slopes = np.diff(values) / widths
+    if lipschitz is None:
+        padded = np.pad(slopes, 1, mode="edge")
+        up, down = np.maximum(padded[:-2], slopes), np.minimum(padded[2:], slopes)
+    else:
+        _check_lipschitz(knots, slopes, lipschitz)
+        up, down = np.maximum(lipschitz, slopes), np.minimum(-lipschitz, slopes)
+    share = (slopes - down) / np.maximum(up - down, 1e-300)
+    pitched = (share > 1e-4) & (share < 1 - 1e-4)
+    ridges = (knots[:-1] + share * widths)[pitched]
+    heights = (values[:-1] + up * share * widths)[pitched]
+    # A tent whose ridge is too near a knot to stand apart lifts that knot instead.
+    lift = np.where(pitched, 0, (up - slopes) * share * widths)
+    eaves = values + np.maximum(np.append(lift, 0), np.append(0, lift))
+    order = np.argsort(np.append(knots, ridges))
+    return piecewise_linear(
+        np.append(knots, ridges)[order], np.append(eaves, heights)[order], right_slope=slopes[-1]
+    )
+
+
+def _check_lipschitz(knots: FloatArray, slopes: FloatArray, lipschitz: float) -> None:
+    at = np.abs(slopes).argmax()
+    if abs(slopes[at]) > lipschitz * (1 + 1e-5) + 1e-12:
+        raise InputError(
+            f"The function has slope {abs(slopes[at]):.6g} near the price {knots[at]:.6g}, above "
+            f"lipschitz={lipschitz:g}. Raise lipschitz, or leave it out."
+        )
+
+
+def _check_growth(knots: FloatArray, values: FloatArray, used: FloatArray, market: Market) -> None:
+    """Refuse a price that depends on where the grid ends."""
+    far = knots[-1] / 10
+    if far < 100 * market.forward[0] or used.max() < far:
+        return
+    earlier, later = np.diff(np.interp([far / 10, far, knots[-1]], knots, values)) / [
+        0.9 * far,
+        9 * far,
+    ]
+    if later > earlier + 0.01 * abs(earlier) and later > 1e-9 * np.abs(values).max() / knots[-1]:
+        raise UnboundedError(
+            "The price is infinite: the function grows faster than any hedge. Bound the support "
+            "with Wasserstein(upper=...), or use a ball of higher order p."
+        )
+
+
+def _split(knots: FloatArray, roof: Hedged, finest: float) -> FloatArray:
+    """Cut up the cells that hold most of the roof's mass, and their neighbours."""
+    cell = np.clip(np.searchsorted(knots, roof.witness.points[:, 0]) - 1, 0, len(knots) - 2)
+    widths = np.diff(knots)
+    weight = np.bincount(cell, roof.witness.probabilities, len(widths)) * widths
+    weight = np.convolve(weight, np.ones(5), "same") * (widths > 16 * finest)
+    chosen = np.argsort(-weight)[: min(np.count_nonzero(weight), 600)]
+    parts = int(np.clip(1800 // max(len(chosen), 1), 2, 16))
+    return np.union1d(knots, knots[chosen, None] + widths[chosen, None] * np.arange(parts) / parts)

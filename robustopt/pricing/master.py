@@ -1,0 +1,173 @@
+"""Column generation on the side of the martingale measure.
+
+The small model mixes the measures that an adversary has proposed so far into one that prices the
+instruments correctly, which gives a lower bound. Its duals are a hedge. The adversary's exact best
+response to that hedge gives an upper bound, and the next columns.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from robustopt.core.errors import InfeasibleError
+from robustopt.core.types import FloatArray, IntArray
+from robustopt.pricing.program import Hedged, Program, Witness
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.linear import LinearProgram, LinearSolution
+from robustopt.solving.solvers import Settings, uncertified
+
+_PATIENCE = 40  # rounds without a smaller gap
+
+
+class Columns(NamedTuple):
+    """Proposals, each with a value and a line of entries: the mean gains, then the own rows."""
+
+    values: FloatArray
+    matrix: FloatArray
+    #: Turns a weight for each proposal into a part of the witness.
+    realise: Callable[[FloatArray], Any] | None = None
+    lower: float = 0.0
+
+
+class Response(NamedTuple):
+    """The exact worst case of a position, before spreads, and the columns that attain it."""
+
+    position: FloatArray
+    risk: float
+    columns: list[Columns]
+
+
+class Adversary(Protocol):
+    """A convex set of measures, known through its best responses."""
+
+    #: The bounds of the rows that it needs beside those of the instruments.
+    lower: FloatArray
+    upper: FloatArray
+    #: How far a query stays from the model's duals, towards the best ones so far.
+    smoothing: float
+    #: Duals of its own rows that are sensible for the first query.
+    start: FloatArray
+
+    def opening(self) -> list[Columns]:
+        """Columns that, with its first response, can meet its own rows."""
+
+    def respond(self, position: FloatArray, duals: FloatArray) -> Response:
+        """Answer a position, given the duals of its own rows."""
+
+    def witness(self, parts: list[Any]) -> Witness:
+        """Assemble realised columns into a measure, and check it."""
+
+    def sensitivity(self, duals: FloatArray, witness: list[Any]) -> float | None:
+        """The derivative of the price by the radius, if there is one."""
+
+
+class Master:
+    """The small model of a program against an adversary."""
+
+    def __init__(self, program: Program, adversary: Adversary, settings: Settings) -> None:
+        self.program, self.adversary, self.settings = program, adversary, settings
+        self.size = len(program.mid)
+        self.lp = LinearProgram(settings, maximise=True)
+        self.lp.add_rows(
+            np.append(-program.spread, adversary.lower), np.append(program.spread, adversary.upper)
+        )
+        # A mean gain may leave its spread at the cost of the largest position in that direction.
+        lower, upper = program.limits
+        identity = np.eye(self.size, self.lp.rows)
+        slack = self.lp.add_columns(np.append(-upper, lower), np.vstack([-identity, identity]))
+        self.capped = slack[np.isinf(np.append(program.upper, program.lower))]
+        self.batches: list[tuple[Callable[[FloatArray], Any], IntArray, IntArray, FloatArray]] = []
+        for columns in adversary.opening():
+            self._add(columns, np.arange(len(columns.values)))
+        self.solution: LinearSolution | None = None
+        self.pending: list[tuple[Columns, IntArray]] = []
+        self.gaps: list[float] = []
+        self._start_over()
+        for columns in self.best.columns:
+            self._add(columns, np.arange(len(columns.values)))
+
+    def solve(self) -> Certificate:
+        solution = self.solution = self._solve_lp()
+        smoothing = self.adversary.smoothing
+        # If a smoothed query finds nothing it has halved the gap; then try the duals themselves.
+        for share in (smoothing, 0.0, *[smoothing] * 30) if smoothing else (0.0,):
+            self._query(share * self.centre + (1 - share) * solution.duals, solution.duals)
+            if self.pending or self.bound - solution.objective < 1e-11:
+                break
+        self.gaps.append(abs(self.bound - solution.objective))
+        scale = self.program.tolerance_scale(self.bound)
+        return Certificate(solution.objective, self.bound, scale, solver=self.lp.solver)
+
+    def refine(self) -> bool:
+        for columns, chosen in self.pending:
+            self._add(columns, chosen)
+        stalled = len(self.gaps) - np.argmin(self.gaps) > _PATIENCE + self.size
+        return bool(self.pending) and not (stalled and np.isfinite(self.bound))
+
+    def answer(self) -> Hedged | None:
+        if self.solution is None:
+            return None
+        primal = np.maximum(self.solution.primal, 0)
+        primal = np.pad(primal, (0, self.lp.columns - len(primal)))
+        parts = []
+        for realise, numbers, chosen, scales in self.batches:
+            if primal[numbers].any():
+                weights = np.zeros(len(scales))
+                weights[chosen] = primal[numbers]
+                parts.append(realise(weights / scales))
+        if not parts:
+            return None
+        witness = self.adversary.witness(parts)
+        hedged = self.program.certified(self.best.position, self.best.risk, witness, self.lp.solver)
+        return hedged._replace(
+            sensitivity=self.adversary.sensitivity(self.centre[self.size :], parts)
+        )
+
+    def _solve_lp(self) -> LinearSolution:
+        try:
+            solution = self.lp.solve()
+            unused = len(self.capped) and solution.primal[self.capped].max() < 1e-13
+            if unused and self.program.at_cap(solution.duals[: self.size]):
+                # The cap is not needed, and would show in the hedge of redundant instruments.
+                self.lp.drop_columns(self.capped)
+                self.capped = self.capped[:0]
+                self._start_over()
+                solution = self.lp.solve()
+        except InfeasibleError:  # the slack columns make that impossible
+            raise uncertified([f"{self.lp.solver}: infeasible"], self.settings) from None
+        return solution
+
+    def _start_over(self) -> None:
+        self.centre = np.append(np.clip(0.0, *self.program.limits), self.adversary.start)
+        self.best, self.bound = self._respond(self.centre)
+
+    def _respond(self, query: FloatArray) -> tuple[Response, float]:
+        position = np.clip(query[: self.size], self.program.lower, self.program.upper)
+        response = self.adversary.respond(position, query[self.size :])
+        return response, float(response.risk + self.program.spread @ np.abs(response.position))
+
+    def _query(self, query: FloatArray, duals: FloatArray) -> None:
+        response, bound = self._respond(query)
+        if bound < self.bound:
+            self.best, self.bound, self.centre = response, bound, query
+        self.pending = []
+        for columns in response.columns:
+            gain = (columns.values - columns.matrix @ duals) / _scales(columns)
+            if (chosen := np.flatnonzero(gain > 2e-10)).size:
+                self.pending.append((columns, chosen))
+
+    def _add(self, columns: Columns, chosen: IntArray) -> None:
+        scales = _scales(columns)
+        numbers = self.lp.add_columns(
+            columns.values[chosen] / scales[chosen],
+            columns.matrix[chosen] / scales[chosen, None],
+            columns.lower,
+        )
+        if columns.realise is not None:
+            self.batches.append((columns.realise, numbers, chosen, scales))
+
+
+def _scales(columns: Columns) -> FloatArray:
+    """Divisors that keep a proposal of very distant prices within the solver's range."""
+    return np.maximum(np.abs(columns.matrix).max(axis=1) / 1e3, 1.0)

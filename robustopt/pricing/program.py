@@ -1,0 +1,234 @@
+"""One hedging problem in units where its numbers are near 1, and the check of its answers.
+
+Assets and quoted options are all instruments. Holding ``z`` of them leaves the loss
+
+    value(S) - z @ gain(S) + spread @ abs(z)
+
+where ``gain`` is an instrument's payoff less its forward mid price. Any position gives an upper
+bound on the price, and any admissible measure under which the gains stay inside their spreads
+gives a lower bound.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from robustopt.core.errors import SolverError
+from robustopt.core.types import FloatArray
+from robustopt.payoffs.base import Payoff
+from robustopt.payoffs.cells import Cells, cells_of
+from robustopt.pricing.market import Market
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.refinement import Refinable, refine_until_certified
+from robustopt.solving.solvers import Settings, shortfall, uncertified
+
+
+class Witness(NamedTuple):
+    """A measure on terminal prices, its penalty, and how far it lies outside its set."""
+
+    points: FloatArray
+    probabilities: FloatArray
+    penalty: float = 0.0
+    infeasibility: float = 0.0
+
+
+class Hedged(NamedTuple):
+    """The answer to a program, in the program's units."""
+
+    position: FloatArray
+    witness: Witness
+    certificate: Certificate
+    #: The largest mean gain that an unlimited position could still make under the witness.
+    drift: float
+    #: Whether the cap may have stopped the position.
+    capped: bool
+    #: The derivative of the price by the radius of a ball, where a multiplier gives it.
+    sensitivity: float | None = None
+    #: The price, where a grid puts it below the certificate's upper bound.
+    price: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A payoff to superhedge in a market. Build it with ``program_of``."""
+
+    market: Market
+    payoff: Payoff
+    options: tuple[Payoff, ...]
+    prices: FloatArray  # (n, d), the scenarios of positive probability
+    probabilities: FloatArray
+    values: FloatArray  # (n,), the payoff there
+    gains: FloatArray  # (n, k), assets first
+    move: float  # a typical return
+    scale: float  # terminal money per unit of value
+    mid: FloatArray
+    unit: FloatArray  # terminal money per unit of each gain
+    spread: FloatArray
+    lower: FloatArray  # position limits, which may be infinite
+    upper: FloatArray
+    #: Stands in for infinite limits, so that every model has an optimum.
+    cap: float = 1e3
+
+    @property
+    def money(self) -> float:
+        """Today's money per unit of value."""
+        return self.scale * self.market.discount
+
+    @property
+    def assets(self) -> int:
+        return self.prices.shape[1]
+
+    @cached_property
+    def limits(self) -> tuple[FloatArray, FloatArray]:
+        """The position limits with the cap in place of the infinite ones."""
+        lower = np.where(np.isinf(self.lower), np.minimum(self.upper, 0) - self.cap, self.lower)
+        upper = np.where(np.isinf(self.upper), np.maximum(self.lower, 0) + self.cap, self.upper)
+        return lower, upper
+
+    @property
+    def frictionless(self) -> bool:
+        """Whether every instrument trades at one price and without limits."""
+        return not self.spread.any() and bool(
+            np.isinf(self.lower).all() & np.isinf(self.upper).all()
+        )
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The affine pieces, in prices, of the value and then of each gain."""
+        cells = cells_of([self.payoff, *self.options], self.assets)
+        own = np.broadcast_to(np.eye(self.assets), (len(cells), self.assets, self.assets))
+        slopes = np.concatenate([cells.slopes[:, :1], own, cells.slopes[:, 1:]], axis=1)
+        intercepts = np.insert(cells.intercepts, [1] * self.assets, 0.0, axis=1)
+        unit, mid = np.append(self.scale, self.unit), np.append(0.0, self.mid)
+        return replace(cells, slopes=slopes / unit[:, None], intercepts=(intercepts - mid) / unit)
+
+    def values_at(self, prices: FloatArray) -> FloatArray:
+        return self.payoff._value(prices) / self.scale
+
+    def gains_at(self, prices: FloatArray) -> FloatArray:
+        return (_instruments(self.options, prices) - self.mid) / self.unit
+
+    def at_cap(self, position: FloatArray) -> bool:
+        """Whether the cap, and not the problem, may have stopped a position."""
+        unlimited = np.where(position > 0, np.isinf(self.upper), np.isinf(self.lower))
+        return bool((unlimited & (np.abs(position) > 0.9 * self.cap)).any())
+
+    def tolerance_scale(self, price: float) -> float:
+        """What ``tol`` is relative to: the payoff's spread, or the price's excess over its mean."""
+        return max(1.0, abs(price - self._mean_value)) if np.isfinite(price) else 1.0
+
+    @cached_property
+    def _mean_value(self) -> float:
+        return float(self.probabilities @ self.values)
+
+    def certified(
+        self, position: FloatArray, risk: float, witness: Witness, solver: str = ""
+    ) -> Hedged:
+        """Bound the price by a position, whose loss before spreads has ``risk``, and a witness."""
+        size = np.abs(position)
+        upper = risk + self.spread @ size
+        mean = witness.probabilities @ self.gains_at(witness.points)
+        excess = np.maximum(np.abs(mean) - self.spread, 0)
+
+        # A trader would take the largest position allowed in the direction of a mean gain. A
+        # rounding error times a distant limit would ruin the bound, so an excess that the
+        # position does not exploit is charged at its size and counted as infeasibility instead.
+        low, high = self.limits
+        limit = np.where(mean > 0, high, low)
+        charged = (np.abs(limit) - size) * excess <= 1e-9
+        nearest = np.minimum(np.maximum(np.sign(mean) * size * (excess > 0), low), high)
+        taken = np.where(charged & (excess > 0), limit, nearest)
+        profit = taken @ mean - self.spread @ np.abs(taken)
+        lower = witness.probabilities @ self.values_at(witness.points) - witness.penalty - profit
+
+        outside = np.maximum(self.lower - position, position - self.upper).max()
+        infeasibility = max(witness.infeasibility, (excess * ~charged).max(), outside)
+        drift = (excess * np.isinf(np.where(mean > 0, self.upper, self.lower))).max()
+        certificate = Certificate(
+            float(lower), float(upper), self.tolerance_scale(upper), float(infeasibility), solver
+        )
+        return Hedged(position, witness, certificate, float(drift), self.at_cap(position))
+
+
+def program_of(payoff: Payoff, market: Market, *, reach: float | None, side: int = 1) -> Program:
+    """Scale the problem of superhedging ``side * payoff``, where the payoff is already bound.
+
+    ``reach`` is how far, in returns, the estimator typically moves a scenario; ``None`` if it
+    stays on the sample.
+    """
+    assets = len(market.spot)
+    payoff = payoff if side > 0 else -payoff
+    options = tuple(quote.payoff._bind(assets, market.assets) for quote in market.quotes)
+    prices, probabilities = market.prices, market.probabilities
+    if probabilities.min() == 0:
+        prices, probabilities = prices[probabilities > 0], probabilities[probabilities > 0]
+
+    mid, spread = market.forward, market.transaction_cost * market.spot / market.discount
+    if options:
+        bid, ask = np.array([(q.bid, q.ask) for q in market.quotes]).T / market.discount
+        mid, spread = np.append(mid, (bid + ask) / 2), np.append(spread, (ask - bid) / 2)
+    values, gains = payoff._value(prices), _instruments(options, prices) - mid
+    unit = np.sqrt(np.einsum("ij,ij->j", gains, gains) / len(gains))
+    centred = values - values.sum() / len(values)
+    scale = np.sqrt(centred @ centred / len(values))
+    move = max((unit[:assets] / market.spot).max(), reach or 0.0, 1e-12)
+    if reach is not None:
+        sizes = min(move, 1.0) * _ranges([payoff, *options], market)
+        scale, unit = (
+            max(scale, sizes[0]),
+            np.maximum(unit, np.append(move * market.spot, sizes[1:])),
+        )
+    # The floors keep the rounding error of a constant from passing for a gain.
+    scale = float(max(scale, 1e-6 * np.abs(values).max())) or 1.0
+    unit = np.maximum(unit, 1e-6 * np.abs(mid))
+    unit[unit == 0] = 1.0
+    gains /= unit
+
+    limits = np.full((2, len(mid)), [[-np.inf], [np.inf]])
+    if market.position_limits is not None:
+        limits[:, :assets] = market.position_limits
+    if market.option_limits is not None:
+        limits[:, assets:] = market.option_limits
+    lower, upper = (limits if side > 0 else -limits[::-1]) * (unit / scale)
+    return Program(
+        market, payoff, options, prices, probabilities, values / scale, gains,
+        float(move), scale, mid, unit, spread / unit, lower, upper,
+    )  # fmt: skip
+
+
+def _instruments(options: tuple[Payoff, ...], prices: FloatArray) -> FloatArray:
+    return np.column_stack([prices, *(f._value(prices) for f in options)]) if options else prices
+
+
+def _ranges(payoffs: list[Payoff], market: Market) -> FloatArray:
+    """How much each payoff varies up to twice the forward or, if not there, past its last knot."""
+    cells = cells_of(payoffs, len(market.spot))
+    corners = np.vstack([cells.lower, cells.upper, 2 * market.forward * np.eye(len(market.spot))])
+    near = np.minimum(corners, 2 * market.forward)
+    far = np.minimum(corners, 2 * np.maximum(cells.lower.max(axis=0), 2 * market.forward))
+    return np.array([np.ptp(f._value(near)) or np.ptp(f._value(far)) for f in payoffs])
+
+
+class Model(Refinable, Protocol):
+    """A refinable model of a program."""
+
+    def answer(self) -> Hedged | None:
+        """Its best answer so far, checked; ``None`` before it has one."""
+
+
+def refined(model: Model, settings: Settings) -> Hedged:
+    """Refine a model until it is certified, and a hundred times closer while that gains."""
+    failure = None
+    try:
+        refine_until_certified(model, replace(settings, tol=settings.tol / 100))
+    except SolverError as error:
+        failure = error
+    answer = model.answer()
+    if answer is None:
+        raise failure or uncertified([], settings)
+    if not answer.certificate.closes(settings.tol):
+        certificate = answer.certificate
+        raise uncertified([f"{certificate.solver}: {shortfall(certificate)}"], settings)
+    return answer
