@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import deviations as deviations
 from . import payoffs as payoffs
+from . import penalties as penalties
 from . import risk as risk
 from . import stats as stats
 from . import studies as studies
@@ -26,7 +27,16 @@ from .data.history import read_returns as read_returns
 from .data.quotes import read_quotes as read_quotes
 from .payoffs.quote import Quote as Quote
 from .portfolio.exposure import portfolio_risk as portfolio_risk
+from .pricing.bounds import wasserstein_bounds as wasserstein_bounds
+from .pricing.chain import implied_forward as implied_forward
+from .pricing.chain import repair_quotes as repair_quotes
+from .pricing.comparison import EstimatorComparison as EstimatorComparison
+from .pricing.comparison import compare_estimators as compare_estimators
+from .pricing.hedging import subhedge as subhedge
+from .pricing.hedging import superhedge as superhedge
 from .pricing.market import Market as Market
+from .pricing.measure import PricingMeasure as PricingMeasure
+from .pricing.result import PriceResult as PriceResult
 from .solving.certificate import Certificate as Certificate
 from .solving.optimum import Solution as Solution
 from .solving.optimum import solve as solve
