@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from scipy import sparse
 
@@ -65,6 +66,25 @@ def decompose(expression: cp.Expression) -> Affine | None:
     if not np.isfinite(affine.at(np.ones(affine.shape[1]))).all():
         raise InputError("The losses hold NaN or an infinity: fill or drop those scenarios.")
     return affine
+
+
+def collapse(node: Any) -> cp.Expression | None:
+    """A weighted sum of many scenarios, such as a mean loss, with its few coefficients worked out.
+
+    cvxpy would compile every scenario first. Returns None for any other expression.
+    """
+    if type(node) is MulExpression and node.shape == () and node.args[0].ndim == 1:
+        constant, long = node.args if node.args[0].is_constant() else node.args[::-1]
+    elif isinstance(node, Sum) and node.shape == () and node.args[0].ndim == 1:
+        constant, long = None, node.args[0]
+    else:
+        return None
+    few = 0 < 10 * sum(variable.size for variable in long.variables()) < long.size
+    if not (few and node.is_affine() and node.is_real()) or (affine := decompose(long)) is None:
+        return None
+    weights = np.ones(long.size) if constant is None else _dense(constant.value)
+    line = affine.mixed(weights[None])[0]
+    return line[:-1] @ cp.hstack([cp.vec(t.source, order="F") for t in affine.terms]) + line[-1]
 
 
 def _decompose(node: cp.Expression, factor: float) -> Affine | None:

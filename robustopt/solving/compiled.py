@@ -16,7 +16,7 @@ from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray, IntArray
 from robustopt.solving.cones import Cones, Exponential, Power, SecondOrder, Semidefinite
 from robustopt.solving.conic import ConicProgram
-from robustopt.solving.scaling import rescale
+from robustopt.solving.scaling import balance_squares, rescale
 
 
 class _Reader(ConicSolver):
@@ -63,7 +63,8 @@ class Compiled:
 
     def scaled(self, specimens: sparse.csr_array) -> ConicProgram:
         """The program in natural units, which ``units`` then holds."""
-        self._full, self.units = rescale(self.unscaled, specimens)
+        balanced, self._boost = balance_squares(self.unscaled, specimens)
+        self._full, self.units = rescale(balanced, specimens)
         program, self._kept, self._bound_rows = _with_bounds(self._full)
         return program
 
@@ -75,6 +76,8 @@ class Compiled:
             for rows, sign in zip(self._bound_rows, (1, -1), strict=True):
                 duals[rows[rows >= 0]] = np.maximum(sign * reduced[: len(rows)][rows >= 0], 0)
         duals *= self.units.objective / self.units.rows
+        if self._boost is not None:
+            duals = self._boost @ duals
         equalities = self._full.equalities
         raw = {"status": cp.OPTIMAL, "primal": x * self.units.columns}
         raw |= {"eq_dual": duals[:equalities], "ineq_dual": duals[equalities:]}

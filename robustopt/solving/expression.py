@@ -3,6 +3,7 @@
 The expression leans on cvxpy's internals, as do compiled.py and affine.py, which read problems.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.transforms.indicator import indicator
 
+from robustopt.core.errors import UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.solving.small_models import SmallModel
 
@@ -172,16 +174,16 @@ def substitute(node: Any, replace: Callable[[Any], Any]) -> Any:
     return indicator(args) if isinstance(node, indicator) else node.copy(args)
 
 
-def model_size(function: ConvexFunction, size: int) -> int:
+def model_size(function: ConvexFunction, size: int) -> float:
     """Roughly how many rows the direct model has for an argument with ``size`` entries."""
-    argument = cp.Variable(size)
-    sizes, stack = {}, [function.model(argument)]
+    try:
+        sizes, stack = {}, [function.model(cp.Variable(size))]
+    except UnsupportedError:
+        return math.inf
     while stack:
         node = stack.pop()
         if isinstance(node, ExactExpression):
             sizes[id(node)] = node, model_size(node.function, node.args[0].size)
-        elif isinstance(node, cp.dotsort):
-            sizes[id(node)] = node, node.args[0].size * len(np.unique(node.args[1].value))
         elif isinstance(node, cp.Variable) or type(node) in CANON_METHODS:
             sizes[id(node)] = node, max(part.size for part in (node, *node.args))
         stack.extend(arg for arg in node.args if id(arg) not in sizes)

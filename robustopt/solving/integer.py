@@ -14,12 +14,16 @@ from scipy import sparse
 from robustopt.core.errors import InfeasibleError, SolverError
 from robustopt.core.types import FloatArray
 from robustopt.solving.certificate import Certificate
+from robustopt.solving.cones import SecondOrder
 from robustopt.solving.conic import ConicProgram
 from robustopt.solving.reduced import Reduced
 from robustopt.solving.refinement import refine_until_certified
 from robustopt.solving.runner import Runner
 from robustopt.solving.search import Search
 from robustopt.solving.solvers import Settings, accuracy_options
+
+#: Second-order cones up to this size start as boxes, which keep free integers bounded.
+BOXED = 200
 
 
 class Assignments:
@@ -31,7 +35,7 @@ class Assignments:
         self._tol = tol = settings.tol
         options = accuracy_options("HIGHS", 1e-3 * tol) | {"mip_feasibility_tolerance": 1e-9}
         self._brancher = Runner("HIGHS", options | dict(settings.options or {}))
-        self._normals = sparse.csr_array((0, len(reduced.base.limit)))
+        self._normals = _enclosure(reduced.base)
         self._tried: set[bytes] = set()
         self._best: tuple[Certificate, FloatArray] | None = None
         self._is_new = True
@@ -103,3 +107,14 @@ class Assignments:
         rows = sparse.vstack([picked - below, -picked - below], format="csr")
         program = program.with_rows(rows, np.append(integers, -integers))
         return replace(program, cost=1.0 * distance, integers=program.integers[:0])
+
+
+def _enclosure(program: ConicProgram) -> sparse.csr_array:
+    """The normals of ``|entry| <= first entry``, for the small second-order cones."""
+    rows = sparse.eye_array(len(program.limit), format="csr")
+    normals = [rows[:0]]
+    for cones in program.cones:
+        if isinstance(cones, SecondOrder) and (size := cones.rows.shape[1]) <= BOXED:
+            first, rest = rows[cones.rows[:, 0].repeat(size - 1)], rows[cones.rows[:, 1:].ravel()]
+            normals += [first + rest, first - rest]
+    return sparse.vstack(normals, format="csr")

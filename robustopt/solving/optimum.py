@@ -10,7 +10,13 @@ from typing import Any
 import cvxpy as cp
 
 from robustopt.core.display import Summarised
-from robustopt.core.errors import InfeasibleError, InputError, SolverError, UnboundedError
+from robustopt.core.errors import (
+    InfeasibleError,
+    InputError,
+    SolverError,
+    UnboundedError,
+    UnsupportedError,
+)
 from robustopt.solving.certificate import Certificate
 from robustopt.solving.clashes import describe_clash
 from robustopt.solving.compiled import record, supports
@@ -165,8 +171,9 @@ def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
     reduced = prepare(problem, settings, settings.method)
     certificate = _by_any_solver(reduced, settings, failures)
     if certificate is None and reduced.alternative is not None:
-        reduced = prepare(problem, settings, reduced.alternative)
-        certificate = _by_any_solver(reduced, settings, failures)
+        with suppress(UnsupportedError):  # some measures have no direct model at this size
+            reduced = prepare(problem, settings, reduced.alternative)
+            certificate = _by_any_solver(reduced, settings, failures)
     if certificate is None:
         raise uncertified(failures, settings)
     return in_user_units(certificate, reduced)

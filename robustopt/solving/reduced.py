@@ -10,7 +10,7 @@ from scipy import sparse
 
 from robustopt.core.errors import SolverError
 from robustopt.core.types import FloatArray
-from robustopt.solving.affine import Affine, decompose
+from robustopt.solving.affine import Affine, collapse, decompose
 from robustopt.solving.compiled import Compiled
 from robustopt.solving.expression import ConvexFunction, ExactExpression, model_size, substitute
 from robustopt.solving.site import Site
@@ -110,7 +110,7 @@ class Reduced:
     def _bounded(self, node: Any) -> cp.Expression | None:
         """For a risk in a constraint: a variable above it, against which it is checked later."""
         if not isinstance(node, ExactExpression) or node.is_constant():
-            return None
+            return self._modelled(node)
         if id(node) not in self._bounds:
             bound = cp.Variable()
             model = self._modelled(node)
@@ -121,7 +121,7 @@ class Reduced:
     def _modelled(self, node: Any) -> cp.Expression | None:
         """For a risk: the bound of its small model, or its direct model with its parts reduced."""
         if not isinstance(node, ExactExpression) or node.is_constant():
-            return None
+            return None if self._plan == "direct" else collapse(node)
         if id(node) in self._bounds:
             return _signed(*self._bounds[id(node)])
         if self._plan == "direct":

@@ -37,7 +37,7 @@ class Effort:
 
 
 class Runner:
-    """A solver with its options. ``warm`` lets HiGHS keep its basis while a linear program grows."""
+    """A solver with its options. ``warm`` lets HiGHS keep its basis while an LP grows."""
 
     def __init__(self, solver: str, options: Mapping[str, Any], *, warm: bool = False) -> None:
         self.solver = solver

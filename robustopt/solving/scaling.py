@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from robustopt.core.types import FloatArray, IntArray
+from robustopt.core.types import BoolArray, FloatArray, IntArray
+from robustopt.solving.cones import SecondOrder
 from robustopt.solving.conic import ConicProgram
 
 
@@ -17,6 +18,56 @@ class Units(NamedTuple):
     rows: FloatArray
     columns: FloatArray
     objective: float
+
+
+def balance_squares(
+    program: ConicProgram, specimens: sparse.csr_array
+) -> tuple[ConicProgram, sparse.csr_array | None]:
+    """Restate each bound on a sum of squares so that it can be rescaled.
+
+    cvxpy writes ``|x|² <= t`` as ``|(1 - t, 2 x)| <= 1 + t``, in which a small t drowns. Here the
+    1 becomes the size of x, and t is divided by it. Returns the symmetric map of the rows too.
+    """
+    blocks = [c.rows for c in program.cones if isinstance(c, SecondOrder) and c.rows.shape[1] > 2]
+    squares = [rows[_is_square(program, rows)] for rows in blocks]
+    if not any(map(len, squares)):
+        return program, None
+    first, second = np.concatenate([rows[:, :2] for rows in squares]).T
+    others = np.ones(len(program.limit))
+    others[first] = others[second] = 0
+    kept = sparse.diags_array(others)
+    without = replace(
+        program, matrix=sparse.csr_array(kept @ program.matrix), limit=others * program.limit
+    )
+    units = rescale(without, specimens)[1].rows
+    constant = program.limit[first]
+    stretch = units[first] / (2 * constant)
+
+    matrix_factors, limit_factors = np.ones((2, len(others)))
+    matrix_factors[first] = matrix_factors[second] = 1 / stretch
+    limit_factors[first] = limit_factors[second] = stretch
+    balanced = replace(
+        program,
+        matrix=sparse.csr_array(sparse.diags_array(matrix_factors) @ program.matrix),
+        limit=limit_factors * program.limit,
+    )
+    cosh = (stretch + 1 / stretch) / 2
+    sinh = (stretch - 1 / stretch) / 2 * program.limit[second] / constant
+    where = np.concatenate(
+        [[first, first], [second, second], [first, second], [second, first]], axis=1
+    )
+    boost = sparse.csr_array((np.concatenate([cosh, cosh, sinh, sinh]), tuple(where)), kept.shape)
+    return balanced, boost + kept
+
+
+def _is_square(program: ConicProgram, rows: IntArray) -> BoolArray:
+    """Which second-order cones begin with ``c + t`` and ``±(c - t)``, for a constant c > 0."""
+    first, second = rows[:, 0], rows[:, 1]
+    sign = sparse.diags_array(np.sign(program.limit[second]))
+    left = abs(program.matrix[first] + sign @ program.matrix[second]).sum(axis=1)
+    varies = np.diff(program.matrix.indptr)[first] > 0
+    constant = program.limit[first]
+    return (left == 0) & varies & (constant > 0) & (constant == np.abs(program.limit[second]))
 
 
 def rescale(program: ConicProgram, specimens: sparse.csr_array) -> tuple[ConicProgram, Units]:
@@ -84,7 +135,7 @@ def _column_units(table: sparse.csr_array, blocks: IntArray, program: ConicProgr
         fit = sparse.csr_array((weights, (row, column)), shape=(len(blocks), size + 1))
         totals = np.maximum(fit.sum(axis=1), 1e-300)
         centred = logs - (np.bincount(row, weights * logs, len(blocks)) / totals)[row]
-        target = -np.bincount(column, weights * centred, size + 1)
+        target = -np.bincount(column, weights * centred, size + 1).astype(float)
         shift = _least_squares(fit, totals, target, free, shift)
         residuals = centred + shift[column] - (fit @ shift / totals)[row]
         if residuals.min(initial=0) > -5:
@@ -97,7 +148,7 @@ def _least_squares(
     fit: sparse.csr_array,
     totals: FloatArray,
     target: FloatArray,
-    free: np.ndarray,
+    free: BoolArray,
     start: FloatArray,
 ) -> FloatArray:
     """Solve the normal equations for the column terms, with the row terms eliminated."""

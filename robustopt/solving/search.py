@@ -164,7 +164,7 @@ class Search:
 
         The problem itself is unbounded if the model is right even at the edge of the largest.
         """
-        boxes, feasible = list(BOXES), False
+        boxes, reached = list(BOXES), list[float]()
         for _ in range(60 + 10 * self._width):
             program = self._program()
             with suppress(UnboundedError):
@@ -172,17 +172,17 @@ class Search:
                 run, self._grown = self.runner.solve(program, grown=grown), True
                 return run
             if not boxes:
-                raise UnboundedError() if feasible else InfeasibleError()
+                raise _verdict(reached)
             try:
                 far = self._evaluate(self._solve_within(program, boxes[0]))
             except InfeasibleError:
-                feasible, boxes = False, boxes[1:]
+                boxes.pop(0)
                 continue
-            feasible = True
             if not self._confirms(far):
                 self._grow(far)
             if self.reduced.program.matrix is program.matrix:
                 boxes.pop(0)
+                reached.append(program.objective(far.x))
         raise SolverError("the small model stayed unbounded")
 
     def _solve_within(self, program: ConicProgram, box: float) -> FloatArray:
@@ -208,3 +208,12 @@ class Search:
         if np.abs(lifted - far.x).max() <= 1e-8 * np.abs(far.x).max():
             return True
         return base.objective(lifted) < base.objective(far.x) / 2 and base.violation(lifted) < 1e-9
+
+
+def _verdict(optima: list[float]) -> RobustOptError:
+    """What the optima in growing boxes say of a program that a solver called unbounded."""
+    if not optima:
+        return InfeasibleError()
+    if len(optima) == 1 or optima[-1] < optima[-2] - 0.1 * abs(optima[-2]):
+        return UnboundedError()
+    return SolverError("called it unbounded, but the objective stops falling")

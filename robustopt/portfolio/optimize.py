@@ -1,0 +1,246 @@
+"""The portfolio of least risk, and the efficient frontier."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from robustopt.ambiguity.sets import AmbiguitySet
+from robustopt.core.checks import as_count, as_vector
+from robustopt.core.display import Summarised
+from robustopt.core.errors import InfeasibleError, InputError, SolverError, UnboundedError
+from robustopt.core.types import FloatArray
+from robustopt.portfolio.exposure import asset_universe, portfolio_risk
+from robustopt.risk.base import RiskMeasure
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.optimum import Solution, solve
+
+Constraints = Callable[[cp.Variable], Iterable[cp.Constraint]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Portfolio(Summarised):
+    """A portfolio of least risk.
+
+    Attributes
+    ----------
+    weights : Series or ndarray of shape (d,)
+        A Series if the assets have labels.
+    value : float
+        The exact risk of these weights, at its worst over the ambiguity set if there is one.
+    expected_return : float
+        Under the scenarios, or under the mean of a moment set. It is not a worst case.
+    certificate : Certificate
+        Bounds on the least risk. The upper one is ``value``.
+    """
+
+    weights: Any
+    value: float
+    expected_return: float
+    certificate: Certificate
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        return "Portfolio", {
+            "risk": self.value,
+            "expected return": self.expected_return,
+            "weights": self.weights,
+            "certificate": self.certificate,
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier:
+    """Portfolios of least risk for a range of expected returns.
+
+    Attributes
+    ----------
+    portfolios : tuple of Portfolio
+    """
+
+    portfolios: tuple[Portfolio, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per portfolio: ``expected_return``, ``risk``, and the ``lower`` bound on it."""
+        rows = [(p.expected_return, p.value, p.certificate.lower) for p in self.portfolios]
+        return pd.DataFrame(rows, columns=["expected_return", "risk", "lower"])
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A row per portfolio and a column per asset."""
+        weights = [portfolio.weights for portfolio in self.portfolios]
+        return pd.DataFrame(np.array(weights), columns=getattr(weights[0], "index", None))
+
+    def __repr__(self) -> str:
+        return f"Frontier\n{self.table}"
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()
+
+
+def optimize_portfolio(
+    risk: RiskMeasure,
+    returns: Any = None,
+    *,
+    probabilities: Any = None,
+    ambiguity: AmbiguitySet | None = None,
+    constraints: Constraints | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    tol: float = 1e-6,
+    method: str = "refined",
+) -> Portfolio:
+    """Find the weights w that minimise the worst-case risk of the loss ``-returns @ w``.
+
+    Parameters
+    ----------
+    risk : RiskMeasure
+        A convex measure. ``Mean() + 0.5 * ES(0.95)`` trades return against risk.
+    returns : DataFrame or array of shape (n, d), optional
+        Simple returns. They can be left out if ``ambiguity`` gives a mean and a covariance.
+    probabilities : array of shape (n,), optional
+    ambiguity : Wasserstein, Moments or Gelbrich, optional
+    constraints : callable, optional
+        Takes the cvxpy variable w, in the order of the columns, and returns a list of cvxpy
+        constraints. They replace the default, ``[w >= 0, cp.sum(w) == 1]``, and may use further
+        variables, integer ones included.
+    solver, solver_options, tol, method
+        As in `solve`.
+
+    Returns
+    -------
+    Portfolio
+
+    Examples
+    --------
+    >>> import robustopt as ro
+    >>> returns = [[0.02, -0.01], [-0.02, 0.03], [0.01, 0.01]]
+    >>> ro.optimize_portfolio(ro.risk.ES(0.9), returns).weights.round(3)
+    array([0.5, 0.5])
+    """
+    options = {"solver": solver, "solver_options": solver_options, "tol": tol, "method": method}
+    return _Choice(risk, returns, probabilities, ambiguity, constraints, options).least_risk()
+
+
+def efficient_frontier(
+    risk: RiskMeasure,
+    returns: Any = None,
+    *,
+    probabilities: Any = None,
+    ambiguity: AmbiguitySet | None = None,
+    constraints: Constraints | None = None,
+    points: int = 20,
+    targets: Any = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    tol: float = 1e-6,
+    method: str = "refined",
+) -> Frontier:
+    """Minimise the worst-case risk at each of several floors on the expected return.
+
+    Parameters
+    ----------
+    risk, returns, probabilities, ambiguity, constraints, solver, solver_options, tol, method
+        As in `optimize_portfolio`.
+    points : int
+        The number of floors. They are evenly spaced, from the expected return of the portfolio
+        of least risk to the largest that the constraints allow.
+    targets : array, optional
+        The floors, in place of ``points``. They are needed if the expected return has no maximum.
+
+    Returns
+    -------
+    Frontier
+
+    Examples
+    --------
+    >>> import robustopt as ro
+    >>> returns = [[0.02, -0.01], [-0.02, 0.03], [0.01, 0.01]]
+    >>> ro.efficient_frontier(ro.risk.ES(0.9), returns, points=3).weights.round(2)
+          0     1
+    0  0.50  0.50
+    1  0.25  0.75
+    2  0.00  1.00
+    """
+    options = {"solver": solver, "solver_options": solver_options, "tol": tol, "method": method}
+    count = as_count(points, "points", at_least=2)
+    floors = None if targets is None else as_vector(np.atleast_1d(targets), "targets")
+    choice = _Choice(risk, returns, probabilities, ambiguity, constraints, options)
+    if floors is not None:
+        return Frontier(tuple(map(choice.least_risk, floors.tolist())))
+    safest, top = choice.least_risk(), choice.largest_return()
+    between = np.linspace(safest.expected_return, top.value, count)[1:-1]
+    return Frontier((safest, *(choice.at_most(floor, top) for floor in [*between, top.value])))
+
+
+class _Choice:
+    """The weights, their risk and their constraints, as cvxpy objects."""
+
+    def __init__(
+        self,
+        risk: RiskMeasure,
+        returns: Any,
+        probabilities: Any,
+        ambiguity: AmbiguitySet | None,
+        constraints: Constraints | None,
+        options: dict[str, Any],
+    ) -> None:
+        size, self._labels, self._means = asset_universe(returns, ambiguity, probabilities)
+        self._weights = cp.Variable(size, name="weights")
+        self._constraints = _constraints(constraints, self._weights)
+        self._risk = portfolio_risk(
+            risk, self._weights, returns, probabilities=probabilities, ambiguity=ambiguity
+        )
+        self._options = options
+
+    def least_risk(self, floor: float | None = None) -> Portfolio:
+        constraints = self._constraints
+        if floor is not None:
+            reaches = self._means @ self._weights >= floor
+            constraints = [*constraints, reaches.set_label(f"expected return at least {floor:g}")]
+        solution = solve(cp.Problem(cp.Minimize(self._risk), constraints), **self._options)
+        weights: FloatArray = self._weights.value + 0.0
+        labelled = weights if self._labels is None else pd.Series(weights, list(self._labels))
+        return Portfolio(
+            labelled, solution.value, float(self._means @ weights), solution.certificate
+        )
+
+    def largest_return(self) -> Solution:
+        problem = cp.Problem(cp.Maximize(self._means @ self._weights), self._constraints)
+        try:
+            return solve(problem, **self._options)
+        except UnboundedError:
+            raise UnboundedError(
+                "The expected return has no maximum under these constraints, so the frontier has "
+                "no end: pass targets=, or bound the weights."
+            ) from None
+
+    def at_most(self, floor: float, top: Solution) -> Portfolio:
+        """The least risk at a floor. One at the very top may have to yield by the tolerance."""
+        reachable = top.value - self._options["tol"] * top.certificate.scale
+        try:
+            return self.least_risk(floor)
+        except (InfeasibleError, SolverError):
+            if floor <= reachable:
+                raise
+            return self.least_risk(reachable)
+
+
+def _constraints(make: Constraints | None, weights: cp.Variable) -> list[cp.Constraint]:
+    if make is None:
+        return [weights >= 0, cp.sum(weights) == 1]
+    advice = (
+        "constraints must be a function from the weights to a list of cvxpy constraints, such as "
+        "lambda w: [w >= 0, w <= 0.3, cp.sum(w) == 1]"
+    )
+    if not callable(make):
+        raise InputError(f"{advice}, not {type(make).__name__}.")
+    made = make(weights)
+    listed = list(made) if isinstance(made, Iterable) else [made]
+    for item in listed:
+        if not isinstance(item, cp.Constraint):
+            raise InputError(f"{advice}, but it gave {item!r:.60}.")
+    return listed
