@@ -27,6 +27,7 @@ from .data.history import read_returns as read_returns
 from .data.quotes import read_quotes as read_quotes
 from .payoffs.quote import Quote as Quote
 from .portfolio.exposure import portfolio_risk as portfolio_risk
+from .portfolio.optimize import Frontier as Frontier
 from .portfolio.optimize import Portfolio as Portfolio
 from .portfolio.optimize import efficient_frontier as efficient_frontier
 from .portfolio.optimize import optimize_portfolio as optimize_portfolio
