@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import deviations as deviations
 from . import payoffs as payoffs
 from . import penalties as penalties
+from . import plot as plot
 from . import risk as risk
 from . import stats as stats
 from . import studies as studies
