@@ -66,7 +66,7 @@ def _field_row(block: Block, used: list[int]) -> list[str] | None:
 
 def _unmerged(row: list[str]) -> list[str]:
     """A merged cell is saved in its first column only: carry it to the right."""
-    return list(accumulate(row, lambda left, cell: cell or left))
+    return list(accumulate(row, lambda left, cell: str(cell or left)))
 
 
 def _asset_row(block: Block, fields: list[str], used: list[int]) -> list[str] | None:

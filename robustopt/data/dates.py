@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 import pandas as pd
@@ -34,6 +35,7 @@ class Spelling(NamedTuple):
     whole_period: bool = False  # a month, a quarter or a year
 
 
+@lru_cache(maxsize=2**15)
 def spell(text: str, *, numeric: bool = False) -> Spelling | None:
     """The readings of a cell, if any. ``numeric`` admits years, serials and Unix times."""
     if len(text) > 60:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_NOT_BARE = re.compile(r"[^-0-9.,]|-99|[0-9]{300}")
 _BARE = re.compile(r"-?\d{1,20}(?:\.\d+)?")
 
 
@@ -87,6 +89,9 @@ def _evidence(cells: Iterable[str]) -> str:
 
 def to_numbers(cells: Any, decimal: str, locate: Callable[..., str]) -> FloatArray:
     """The values of an array of cells. ``locate`` names the place of an index in the file."""
+    if decimal == "." and not _NOT_BARE.search(",".join(cells.flat)):
+        with suppress(ValueError):  # at an empty or malformed cell
+            return cells.astype(float)
     values = [to_number(text, decimal) for text in cells.flat]
     if None in values:
         at = np.unravel_index(values.index(None), cells.shape)

@@ -36,6 +36,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp932", "gb18030", "cp950", "cp949")
+_UNTIDY = re.compile("[^!-<>-~]")  # anything but visible ASCII, and the = of ="0700"
 _INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 
 
@@ -208,7 +209,7 @@ def _split(name: str, lines: list[str], separator: str) -> dict[int, list[str]]:
                 re.search(r"\n[^\n]*\d[^\n]*\n", cell) for cell in row
             ):
                 raise csv.Error("a quotation mark is not closed")
-            cells = [_tidy(cell) for cell in row]
+            cells = list(map(_tidy, row)) if _UNTIDY.search("".join(row)) else row
             if any(cells):
                 rows[line] = cells
             line = reader.line_num + 1

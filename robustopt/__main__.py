@@ -1,0 +1,6 @@
+"""``python -m robustopt``."""
+
+from robustopt.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,234 @@
+"""``robustopt price``: a row per estimator of the superhedging price."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import robustopt as ro
+from robustopt.cli.output import Report
+from robustopt.cli.running import in_options, notice
+from robustopt.cli.source import Solver, Source, Tolerance, one_asset, span, text_option
+from robustopt.core.errors import InputError
+
+Strikes = list[float] | None
+
+
+@dataclass(frozen=True)
+class Contract:
+    """The payoff. Several options add up."""
+
+    call: Annotated[Strikes, text_option("STRIKE", "A call. Default: at the money.")] = None
+    put: Annotated[Strikes, text_option("STRIKE", "A put. Several payoffs add up.")] = None
+    digital: Annotated[Strikes, text_option("STRIKE", "Pays 1 at the strike and above.")] = None
+
+    def payoff(self, spot: float) -> Any:
+        makers = ro.payoffs.call, ro.payoffs.put, ro.payoffs.digital_call
+        chosen = zip(makers, (self.call, self.put, self.digital), strict=True)
+        legs = [(make, strike) for make, strikes in chosen for strike in strikes or ()]
+        for _, strike in legs:
+            if strike <= 0:
+                raise InputError(f"A strike must be above 0, not {strike:g}.")
+            if math.isfinite(strike) and not spot / 10 < strike < spot * 10:
+                notice(f"The strike {strike:g} is far from the spot, {spot:g}. Check its unit.")
+        first, *rest = [make(strike) for make, strike in legs or [(ro.payoffs.call, spot)]]
+        return sum(rest, first)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Today's market."""
+
+    horizon: Annotated[
+        int | None,
+        text_option("ROWS", "Rows to expiry. Default: 21; 1 with --returns; or from --quotes."),
+    ] = None
+    spot: Annotated[float | None, text_option("PRICE", "Default: the last price.")] = None
+    forward: Annotated[
+        float | None, text_option("PRICE", "Default: spot / discount, or from --quotes by parity.")
+    ] = None
+    discount: Annotated[
+        float | None, text_option("FACTOR", "Default: 1, or from --quotes by parity.")
+    ] = None
+    quotes: Annotated[Path | None, text_option("FILE", "An option chain to hedge with.")] = None
+    expiry: Annotated[str | None, text_option("DATE", "Which expiry of the chain.")] = None
+    symbol: Annotated[str | None, text_option("ROOT", "Which contracts, such as SPXW.")] = None
+    quotes_sheet: Annotated[str | None, text_option("NAME", "Which sheet of the chain.")] = None
+    repair: Annotated[
+        bool, Option("--repair", help="Widen spreads as little as removes a chain's arbitrage.")
+    ] = False
+
+    def market(self, source: Source, history: Any) -> Any:
+        quotes, expiry = self._chain(source)
+        horizon = self._horizon(source, history, expiry)
+        forward, discount = self._carry(quotes)
+        prices = history.to_numpy()
+        if source.returns:
+            prices = [1.0, *(1 + prices).cumprod()] if horizon != 1 else None
+        returns = (
+            history if prices is None else ro.Market.from_prices(prices, horizon=horizon).returns
+        )
+        if source.returns and self.spot is None:
+            notice("Returns give no spot, so it is taken as 1. Set it with --spot.")
+        last = 1.0 if source.returns else history.iloc[-1]
+        market = ro.Market(
+            returns,
+            spot=last if self.spot is None else self.spot,
+            forward=forward,
+            discount=discount,
+            quotes=quotes,
+            horizon=horizon,
+        )
+        if quotes and abs(market.forward[0] / market.spot[0] - 1) > 0.1:
+            notice(
+                f"The forward, {market.forward[0]:g}, is far from the spot, {market.spot[0]:g}. "
+                "End the history on the day of the quotes with --until, or set --spot."
+            )
+        return _repaired(market) if self.repair else market
+
+    def _chain(self, source: Source) -> tuple[list[Any], Any]:
+        if self.quotes is None:
+            if self.expiry or self.symbol or self.quotes_sheet or self.repair:
+                raise InputError("--expiry, --symbol, --quotes-sheet and --repair need --quotes.")
+            return [], None
+        from robustopt.data.quotes import read_chain
+        from robustopt.data.sheets import read_sheet
+
+        try:
+            sheet = read_sheet(self.quotes, source.encoding, source.separator, self.quotes_sheet)
+        except InputError as error:
+            raise InputError(str(error).replace('sheet="', '--quotes-sheet "')) from None
+        return read_chain(sheet, self.expiry, self.symbol, source.date_order, source.decimal)
+
+    def _horizon(self, source: Source, history: Any, expiry: Any) -> int:
+        if self.horizon is not None:
+            return self.horizon
+        if self.quotes is None:
+            return 1 if source.returns else 21
+        dates = history.index
+        if expiry is None or dates.dtype.kind != "M" or len(dates) < 2:
+            raise InputError("Give --horizon: the number of rows from today to the quotes' expiry.")
+        days = (expiry - dates[-1]).days
+        if not 0 < days < 3 * 365:
+            raise InputError(
+                f"The quotes expire on {expiry:%Y-%m-%d}, but the history ends on "
+                f"{dates[-1]:%Y-%m-%d}. End it on the day of the quotes, or give --horizon."
+            )
+        rows = max(1, round(days * (len(dates) - 1) / max(1, (dates[-1] - dates[0]).days)))
+        notice(f"The {days} days to expiry are about {rows} rows. To be exact, give --horizon.")
+        return rows
+
+    def _carry(self, quotes: list[Any]) -> tuple[float | None, float]:
+        """The forward and the discount factor."""
+        if not quotes or (self.forward is not None and self.discount is not None):
+            return self.forward, 1.0 if self.discount is None else self.discount
+        if self.discount is not None and not 0 < self.discount < math.inf:
+            raise InputError(f"discount must be above 0, not {self.discount:g}.")
+        try:
+            implied = ro.implied_forward(quotes, discount=self.discount)
+        except InputError as error:
+            raise InputError(f"{error} Or give both --forward and --discount.") from None
+        return implied.forward if self.forward is None else self.forward, implied.discount
+
+
+def price(
+    contract: Contract,
+    terms: Terms,
+    source: Source,
+    radius: Annotated[
+        float | None, text_option("RETURN", "Of the Wasserstein balls. Default: from the data.")
+    ] = None,
+    density_bound: Annotated[
+        float | None, text_option("K", "Of the martingale measure. Default: from the data.")
+    ] = None,
+    penalty: Annotated[
+        float | None, text_option("WEIGHT", "Of the density-ratio penalty. Default: from the data.")
+    ] = None,
+    solver: Solver = None,
+    tol: Tolerance = 1e-6,
+) -> Report:
+    """Superhedging prices and hedges of an option, by each estimator.
+
+    With no FILE it uses the S&P 500, 1999-2018.
+
+    \b
+    Examples:
+      robustopt price --call 2500 --horizon 21
+      robustopt price prices.csv --put 95 --quotes chain.csv --plot put.png
+    """
+    history = one_asset(source.read())
+    market = terms.market(source, history)
+    spot, forward = market.spot[0], market.forward[0]
+    payoff = contract.payoff(spot)
+    comparison = ro.compare_estimators(
+        payoff,
+        market,
+        radius=radius,
+        density_bound=density_bound,
+        penalty=penalty,
+        solver=solver,
+        tol=tol,
+    )
+    rows = comparison.to_frame().reset_index().to_dict("records")
+    for row in rows:
+        result = comparison.results.get(row["estimator"])
+        row["lower"] = result and result.certificate.lower
+        row["upper"] = result and result.certificate.upper
+    quoted = f", {len(market.quotes)} quotes" if market.quotes else ""
+    largest = max(abs(result.price) for result in comparison.results.values())
+    return Report(
+        heading=[
+            f"{payoff!r} on {history.name}: spot {spot:.7g}, forward {forward:.7g}, "
+            f"discount {market.discount:.6g}",
+            f"{len(market.returns):,} returns over {market.horizon} row(s), {span(history)}{quoted}",
+        ],
+        facts={
+            "asset": history.name,
+            "payoff": repr(payoff),
+            "spot": spot,
+            "forward": forward,
+            "discount": market.discount,
+            "horizon": market.horizon,
+            "scenarios": len(market.returns),
+            "quotes": _positions(market, comparison.results),
+        },
+        rows=rows,
+        formats={
+            "estimator": "",
+            "price": f".{max(2, 7 - math.ceil(math.log10(largest or 1)))}f",
+            "hedge": "#.4g",
+            "gap": ".0e",
+            "radius": ".3g",
+            "density_bound": ".3g",
+            "penalty": ".3g",
+        },
+        draw=lambda figure: ro.plot.hedge(comparison, ax=figure.subplots()),
+        footnotes=[
+            "hedge: units of the asset to hold"
+            + (", beside the options that --json lists." if market.quotes else ".")
+            + " gap: between the certified bounds.",
+            *(f"{name}: {in_options(str(error))}" for name, error in comparison.errors.items()),
+        ],
+    )
+
+
+def _positions(market: Any, results: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {
+            "payoff": repr(quote.payoff),
+            "bid": quote.bid,
+            "ask": quote.ask,
+            "positions": {name: result.option_positions[i] for name, result in results.items()},
+        }
+        for i, quote in enumerate(market.quotes)
+    ]
+
+
+def _repaired(market: Any) -> Any:
+    repaired = ro.repair_quotes(market)
+    pairs = zip(market.quotes, repaired.quotes, strict=True)
+    widened = [(new.ask - new.bid) - (old.ask - old.bid) for old, new in pairs if old != new]
+    notice(f"--repair widened {len(widened)} spread(s), by {sum(widened):.4g} in all.")
+    return repaired

@@ -1,0 +1,88 @@
+"""``robustopt risk``: risk figures with their intervals and worst cases."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+import robustopt as ro
+from robustopt.cli.output import Report
+from robustopt.cli.parts import MEASURES, Ball, Confidence, Level, Position, named_measure
+from robustopt.cli.running import notice
+from robustopt.cli.source import Source, span, text_option
+
+
+def risk(
+    position: Position,
+    ball: Ball,
+    source: Source,
+    measure: Annotated[
+        list[str] | None, text_option("|".join(MEASURES), "May be repeated. Default: es and var.")
+    ] = None,
+    level: Level = 0.975,
+    confidence: Confidence = 0.95,
+    dependence: Annotated[
+        str, Option(metavar="iid|mixing|long-memory", help="What the intervals allow for.")
+    ] = "mixing",
+) -> Report:
+    """The risk of one row's loss, with its interval and its worst cases.
+
+    With no FILE it uses the S&P 500, 1999-2018. The plot is of the first row of the table.
+
+    \b
+    Examples:
+      robustopt risk --level 0.99
+      robustopt risk prices.csv --weight AAPL=0.6 --weight MSFT=0.4
+    """
+    measures = [named_measure(name, level) for name in measure or ["es", "var"]]
+    losses = position.losses(source)
+    rows = []
+    for asset, sample in losses.items():
+        ambiguity = ball.around(sample)
+        for each in measures:
+            estimate = ro.stats.estimate(each, sample, dependence=dependence, confidence=confidence)
+            rows.append(
+                {
+                    "asset": asset,
+                    "measure": type(each).__name__,
+                    "value": estimate.value,
+                    "lower": estimate.interval[0],
+                    "upper": estimate.interval[1],
+                    "worst_ball": _worst(each, sample, ambiguity),
+                    "worst_moments": _worst(each, sample, ro.Moments()),
+                    "radius": ambiguity.radius,
+                }
+            )
+
+    def draw(figure: Any) -> None:
+        sample = losses.iloc[:, 0]
+        worst = ro.worst_case(measures[0], sample, ambiguity=ball.around(sample))
+        ro.plot.worst_case(worst, sample, ax=figure.subplots())
+
+    return Report(
+        heading=[f"Risk at level {level:g} from {len(losses):,} losses, {span(losses)}"],
+        facts={
+            "level": level,
+            "confidence": confidence,
+            "dependence": dependence,
+            "order": ball.order,
+            "observations": len(losses),
+        },
+        rows=rows,
+        formats={"asset": "", "measure": ""}
+        | dict.fromkeys(["value", "lower", "upper", "worst_ball", "worst_moments"], ".3%")
+        | {"radius": ".3g"},
+        draw=draw,
+        footnotes=[
+            f"lower, upper: the {100 * confidence:g}% interval ({dependence}).",
+            f"worst ball: over a Wasserstein ball of order {ball.order:g}.",
+            "worst moments: over all laws with the same mean and variance.",
+        ],
+    )
+
+
+def _worst(measure: Any, losses: Any, ambiguity: Any) -> float | None:
+    try:
+        return ro.worst_case(measure, losses, ambiguity=ambiguity).value
+    except ro.UnsupportedError as error:
+        notice(str(error))
+        return None

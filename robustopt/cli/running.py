@@ -1,0 +1,90 @@
+"""What every command shares: groups of options, plain notices, and errors without tracebacks."""
+
+import inspect
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from robustopt.cli.output import Output, Report, printable
+from robustopt.core.errors import RobustOptError, RobustOptWarning
+
+# The library's messages name Python arguments. These are the same remedies on the command line.
+_REMEDIES = {
+    r'\bcolumns=("[^"]*")': r"--column \1",
+    r'\b(missing|duplicates|date_order|decimal|encoding|expiry|symbol)="([^"\s]*)"': (
+        lambda match: f"--{match[1].replace('_', '-')} {match[2]}"
+    ),
+    r'\bsheet=("[^"]*")': r"--sheet \1",
+    r"\bpercent=True": "--percent",
+    r"\bpercent=False": "--no-percent",
+    r"\buse read_returns": "add --returns",
+    r"\bread (it|them) as prices": "leave out --returns",
+    r"\b(ro\.)?repair_quotes(\(\w*\))?": "--repair",
+    r"\bdensity_bound\b(?!=)": "--density-bound",
+}
+
+
+def command(function: Callable[..., Report]) -> Callable[..., None]:
+    """Make a command of a function that returns a report.
+
+    An argument annotated with a dataclass stands for that class's fields as options.
+    """
+    own = inspect.signature(function).parameters
+    groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
+    parameters = [parameter for name, parameter in own.items() if name not in groups]
+    for group in (*groups.values(), Output):
+        parameters += inspect.signature(group).parameters.values()
+
+    def run(**options: Any) -> None:
+        output = _take(Output, options)
+        inputs = [value for value in options.values() if isinstance(value, Path)]
+        grouped = {name: _take(group, options) for name, group in groups.items()}
+        _execute(lambda: function(**grouped, **options), output, inputs)
+
+    run.__name__, run.__doc__ = function.__name__, function.__doc__
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return run
+
+
+def _take(group: Any, options: dict[str, Any]) -> Any:
+    return group(**{name: options.pop(name) for name in inspect.signature(group).parameters})
+
+
+def _execute(compute: Callable[[], Report], output: Output, inputs: list[Path]) -> None:
+    notices: list[str] = []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        text = in_options(str(message))
+        if text not in notices:
+            notices.append(text)
+            print(f"Notice: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("always", RobustOptWarning)
+        try:
+            output.check(inputs)
+            output.deliver(compute(), notices)
+        except (RobustOptError, MemoryError) as error:
+            text = in_options(str(error)) or "Out of memory. Use fewer rows or assets."
+            print(f"Error: {text}", file=sys.stderr)
+            raise typer.Exit(1) from None
+
+
+def notice(message: str) -> None:
+    """Tell the user of a caveat, on stderr and in the JSON."""
+    warnings.warn(message, RobustOptWarning, stacklevel=2)
+
+
+def in_options(message: str) -> str:
+    """A message of the library, in terms of the command line."""
+    for pattern, option in _REMEDIES.items():
+        message = re.sub(pattern, option, message)  # type: ignore[call-overload]
+    return printable(message)

@@ -1,0 +1,130 @@
+"""Backtests and tail diagnostics."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from robustopt.core.checks import as_table, as_vector
+from robustopt.core.errors import InputError
+from robustopt.plot.canvas import GREY, axes, expect, finish, literal
+
+_ZONES = {"green": "#8fce9b", "yellow": "#f5e08c", "red": "#eb9a93"}
+
+
+def zones(comparison: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the statistic of a comparative backtest on its green, yellow and red zones.
+
+    Parameters
+    ----------
+    comparison : Comparison, or dict of them by name
+        From `robustopt.stats.compare_forecasts`.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> import robustopt as ro
+    >>> losses = np.random.default_rng(0).normal(size=500)
+    >>> zones(ro.stats.compare_forecasts(losses, 1.64, 3.0, level=0.95)).get_xlabel()
+    'Diebold-Mariano statistic'
+    """
+    named = comparison if isinstance(comparison, dict) and comparison else {"": comparison}
+    for each in named.values():
+        expect(each, "ro.stats.compare_forecasts", "statistic", "critical")
+    ax = axes(ax)
+    finite = [abs(each.statistic) for each in named.values() if np.isfinite(each.statistic)]
+    reach = 1.2 * max([*finite, *(2.5 * each.critical for each in named.values())])
+    words = "green: better", "yellow: undecided", "red: worse"
+    for row, each in enumerate(named.values()):
+        edges = np.array([-reach, -each.critical, each.critical, reach])
+        ax.barh(row, np.diff(edges), 0.8, edges[:-1], color=list(_ZONES.values()))
+        at = np.clip(each.statistic, -0.98 * reach, 0.98 * reach)
+        ax.plot(at, row, "D", color="black")
+        ax.annotate(
+            f"{each.statistic:.2f}", (at, row), (0, 7), textcoords="offset points", ha="center"
+        )
+    for x, word in zip((0.01, 0.5, 0.99), words, strict=True):
+        align = {0.01: "left", 0.5: "center", 0.99: "right"}[x]
+        ax.text(x, 1.01, word, ha=align, va="bottom", size="small", transform=ax.transAxes)
+    ax.set_yticks(range(len(named)), map(literal, named))
+    ax.set(xlim=(-reach, reach), ylim=(len(named) - 0.5, -0.5))
+    return finish(ax, "Diebold-Mariano statistic", "")
+
+
+def breaches(losses: Any, var: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw losses and VaR forecasts, and mark the days on which a loss exceeded its forecast.
+
+    Parameters
+    ----------
+    losses : array or Series of shape (n,)
+    var : array, Series or DataFrame
+        A column per forecaster. Labelled forecasts may cover only some of the days.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> breaches([0.0, 3.0, 1.0], [2.0, 2.0, 2.0]).get_legend().get_texts()[1].get_text()
+    'VaR: 1 breaches'
+    """
+    values, forecasts = as_vector(losses, "losses"), as_table(var, "var")
+    days = losses.index if isinstance(losses, pd.Series | pd.DataFrame) else None
+    if days is not None and forecasts.rows is not None:
+        if not (days.is_unique and forecasts.rows.isin(days).all()):
+            raise InputError("Each label of var must be the label of one of the losses.")
+        values, days = values[days.get_indexer(forecasts.rows)], forecasts.rows
+    if len(values) != len(forecasts.values):
+        raise InputError(f"There are {len(values)} losses and {len(forecasts.values)} forecasts.")
+    if isinstance(days, pd.PeriodIndex):
+        days = days.to_timestamp()
+    x = np.arange(len(values)) if days is None else days
+    ax = axes(ax)
+    ax.plot(x, values, color=GREY, lw=0.6, label="loss")
+    for i, forecast in enumerate(forecasts.values.T):
+        hit = values > forecast
+        name = forecasts.columns[i] if forecasts.columns else "VaR"
+        (line,) = ax.plot(x, forecast, lw=1, label=literal(f"{name}: {hit.sum()} breaches"))
+        ax.plot(x[hit], values[hit], "o", ms=max(4 - 2 * i, 1.5), color=line.get_color())
+    return finish(ax, "", "loss")
+
+
+def mean_excess(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw a mean excess function with its simultaneous and pointwise bands.
+
+    A rising line indicates a heavy tail, a flat one an exponential tail.
+
+    Parameters
+    ----------
+    result : MeanExcess or MeanExcessTest
+        From `robustopt.stats.mean_excess`, or from `robustopt.stats.mean_excess_test`, whose
+        fitted law is laid over the band.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> import robustopt as ro
+    >>> losses = np.random.default_rng(0).exponential(size=500)
+    >>> mean_excess(ro.stats.mean_excess(losses, seed=0)).get_ylabel()
+    'mean excess'
+    """
+    band = getattr(result, "band", result)
+    expect(band, "ro.stats.mean_excess", "thresholds", "values", "lower", "upper")
+    ax = axes(ax)
+    order = np.argsort(band.thresholds)
+    x, values = band.thresholds[order], band.values[order]
+    # An unbounded band is drawn up to the edge of the picture.
+    top = 2.5 * np.max(values[np.isfinite(values)], initial=0) or 1.0
+    top = min(top, 1.1 * np.nanmax(band.upper))
+    if band.exceedances is not None:
+        for lower, upper, kind, alpha in (
+            (band.lower, band.upper, "simultaneous", 0.15),
+            (band.pointwise_lower, band.pointwise_upper, "pointwise", 0.3),
+        ):
+            label = f"{100 * band.confidence:g}% {kind} band"
+            bounds = lower[order], np.minimum(upper[order], top)
+            ax.fill_between(x, *bounds, color="C0", alpha=alpha, lw=0, label=label)
+    ax.plot(x, values, color="C0", label="exact" if band.exceedances is None else "sample")
+    if band is not result:
+        ax.plot(x, result.fitted[order], "C3--", label=f"fitted {result.family}")
+    ax.set_ylim(0, top)
+    return finish(ax, "threshold", "mean excess", loc="upper left")
