@@ -6,7 +6,7 @@ Without bounds on the support, that loss ranges over a set for one loss: the bal
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import cvxpy as cp
@@ -63,12 +63,12 @@ def over_ball(
         if math.isinf(ball.p) and branch.is_monotone:
             return branch._expression(losses, probabilities) + branch._cash * radius
         scale, base, rest = form_of(branch)
-        if rest is None or _adds_up(rest, ball.p):
+        if rest is None or _adds_up(base, rest, ball.p):
             return branch._expression(losses, probabilities) + unit(branch).value * radius
         if isinstance(rest, MeanDeviation):
             own, deviation = base + Mean(), rest.deviation
             other = form_of(deviation._branches()[0]).rest
-            if other is None or _adds_up(other, ball.p):
+            if other is None or _adds_up(own, other, ball.p):
                 spikes = _spikes(own, deviation) if ball.p == 1 else None
                 figures = [part._expression(losses, probabilities) for part in (own, deviation)]
                 function = WeightedWorst(own, deviation, rest.weighting, unit, spikes)
@@ -79,10 +79,10 @@ def over_ball(
     return worst_of_branches(risk, ball.p, by_branch)
 
 
-def _adds_up(rest: RiskMeasure, p: float) -> bool:
+def _adds_up(base: RiskMeasure, rest: RiskMeasure, p: float) -> bool:
     """Whether the worst case exceeds the risk by an amount that does not depend on the centre."""
     if isinstance(rest, HaezendonckGoovaerts):
-        return rest.power == p
+        return rest.power == p and not base._terms()
     return isinstance(rest, Std) and p == 2
 
 
@@ -209,6 +209,7 @@ class SearchedWorst:
     returns: FloatArray
     probabilities: FloatArray
     ball: Wasserstein
+    last: dict[bytes, tuple[Sample, Reach]] = field(default_factory=dict)
 
     def __call__(self, weights: cp.Expression) -> cp.Expression:
         return ConvexFunction(f"worst case of {self.risk!r:.80}", self._of_weights, self._lifted)(
@@ -226,8 +227,14 @@ class SearchedWorst:
         return subject_to(function(cp.hstack([weights, radius])), [limit])
 
     def _reach(self, point: FloatArray) -> tuple[Sample, Reach]:
-        sample = Sample(-(self.returns @ point[:-1]), self.probabilities)
-        return sample, reach(self.risk, sample, Budget(max(point[-1], 0), self.ball.p))
+        if (key := point.tobytes()) not in self.last:
+            sample = Sample(-(self.returns @ point[:-1]), self.probabilities)
+            self.last.clear()
+            self.last[key] = (
+                sample,
+                reach(self.risk, sample, Budget(max(point[-1], 0), self.ball.p)),
+            )
+        return self.last[key]
 
     def value(self, point: FloatArray) -> float:
         return self._reach(point)[1].value
@@ -246,7 +253,7 @@ class SearchedWorst:
         scale, base, rest = form_of(self.risk)
         if rest is not None and (tents := tents_of(rest)):
             return scale * self._tent_model(tents, base, losses, radius)
-        if isinstance(rest, UpperMoment):  # the semi-deviation, with p = 2
+        if isinstance(rest, UpperMoment) and rest.power == self.ball.p == 2:
             at, mean = cp.Variable(), self.probabilities @ losses
             added = math.hypot(base._cash, 1) * cp.norm(cp.hstack([at - mean, radius]))
             return scale * (

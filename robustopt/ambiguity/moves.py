@@ -42,6 +42,13 @@ class Reach(NamedTuple):
 
 
 INFINITE = Reach(math.inf, math.inf, None)
+#: The note on a maximum that was located by a search, with no proof that none is higher.
+SEARCHED = "found by a search"
+
+
+def exactly(value: float, plan: Plan) -> Reach:
+    """A worst case that is known in closed form."""
+    return Reach(value, value, plan)
 
 
 class Sample:
@@ -107,7 +114,7 @@ class Budget:
             return (slopes * widths).sum(axis=-1, keepdims=True)
         low = np.where(widths > 0, slopes, np.inf).min(axis=-1, keepdims=True)
         high = low + 2 * _norms(slopes - low, widths, self.q)[..., None]
-        for _ in range(55):
+        for _ in range(36):
             middle = (low + high) / 2
             pull = (widths * _signed_powers(slopes - middle, widths, self.q - 1)).sum(axis=-1)
             is_low = pull[..., None] > 0
@@ -123,6 +130,10 @@ class Budget:
         widths = np.diff(edges)
         if self.centred and np.ptp(slopes[widths > 0]) <= 1e-13 * np.abs(slopes).max():
             return sample.split(np.array([0.5]), np.array([self.size, -self.size]))
+        return sample.split(edges[1:-1], self.moves(slopes, widths))
+
+    def moves(self, slopes: FloatArray, widths: FloatArray) -> FloatArray:
+        """The move of each step."""
         slopes = slopes - self.offset(slopes, widths)
         if self.p == 1:
             moves = _spike(slopes, widths)
@@ -131,8 +142,7 @@ class Budget:
         if self.centred:  # at high orders the pull of the cell nearest the offset is ill-defined
             nearest = np.where(widths > 1e-7, np.abs(slopes), np.inf).argmin()
             moves[nearest] -= widths @ moves / widths[nearest]
-        norm = float(_norms(moves, widths, self.p)) or 1.0
-        return sample.split(edges[1:-1], moves * (self.size / norm))
+        return moves * (self.size / (float(_norms(moves, widths, self.p)) or 1))
 
 
 def _relative(values: FloatArray, widths: FloatArray) -> tuple[FloatArray, FloatArray]:

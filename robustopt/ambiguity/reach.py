@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
-from scipy.special import expit
+from scipy.optimize import brentq
 
+from robustopt.ambiguity import powers
 from robustopt.ambiguity.forms import end_slopes, form_of, is_mean, is_unbounded, spectrum_of
 from robustopt.ambiguity.frontier import Frontier
-from robustopt.ambiguity.moves import INFINITE, Budget, Plan, Reach, Sample
+from robustopt.ambiguity.moves import INFINITE, SEARCHED, Budget, Plan, Reach, Sample, exactly
 from robustopt.ambiguity.tents import Tents, best_pair, best_tent
 from robustopt.core.errors import UnsupportedError
 from robustopt.risk import deviations
@@ -32,11 +32,6 @@ def reach(risk: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
 def largest(reaches: list[Reach]) -> Reach:
     """The worst case of a maximum of measures."""
     return max(reaches, key=lambda r: r.value)._replace(upper=max(r.upper for r in reaches))
-
-
-def exactly(value: float, plan: Plan) -> Reach:
-    """A worst case that is known in closed form."""
-    return Reach(value, value, plan)
 
 
 def _reach_branch(branch: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
@@ -94,8 +89,7 @@ def _tent(rest: RiskMeasure, base: RiskMeasure, sample: Sample, budget: Budget) 
 def _inter_expectile(
     rest: deviations.InterExpectileRange, base: RiskMeasure, sample: Sample, budget: Budget
 ) -> Reach:
-    if not is_mean(base):
-        raise _unsupported(rest, base, budget, "It is alone, or added to the mean.")
+    _require_mean(rest, base, budget)
     found = best_pair(Tents.of_expectile(rest.level), base._cash, sample, budget)
     value = found.value + base._cash * sample.mean
     return found._replace(value=value, upper=value)
@@ -134,6 +128,9 @@ def _mean_deviation(
 ) -> Reach:
     base, g = base + Mean(), rest.weighting
     if not is_unbounded(rest.deviation, budget.p):
+        if budget.centred and is_mean(base):
+            found, own = reach(rest.deviation, sample, budget), sample.risk(base)
+            return found._replace(value=own + g._at(found.value), upper=own + g._at(found.upper))
         frontier = Frontier(base, rest.deviation, sample, lambda part: reach(part, sample, budget))
         return weighted(frontier, rest)
     if math.isinf(g._supremum):
@@ -154,36 +151,20 @@ def weighted(frontier: Frontier, measure: MeanDeviation) -> Reach:
     g = measure.weighting
     peak = frontier.peak(g)
     is_searched = (isinstance(g, Custom) and not g.is_convex) or frontier.is_searched
-    return Reach(peak.value, peak.upper, peak.plan, "found by a grid search" * is_searched)
+    return Reach(peak.value, peak.upper, peak.plan, SEARCHED * is_searched)
 
 
 @_with.register
 def _std(rest: deviations.Std, base: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
-    size, cash = budget.size, base._cash
     if budget.centred and (budget.p == 2 or is_mean(base)):
         found = _distortion(base, sample, budget)  # for a mean, two points with equal chances
-        return found._replace(value=found.value + size, upper=found.upper + size)
-    if not is_mean(base) or budget.p not in (2, math.inf):
-        raise _unsupported(rest, base, budget, "It is for p = 2 and inf, alone or with the mean.")
-    std = sample.risk(rest)
+        return found._replace(value=found.value + budget.size, upper=found.upper + budget.size)
+    _require_mean(rest, base, budget)
     if budget.p == 2:
-        pattern = (
-            sample.each((sample.ranked - sample.mean) / std)
-            if std
-            else sample.split(np.array([0.5]), np.array([1.0, -1.0]))
-        )
-        plan = pattern._replace(moves=size * (cash + pattern.moves) / math.hypot(cash, 1))
-        return exactly(cash * sample.mean + std + size * math.hypot(cash, 1), plan)
-    excess = sample.excess()
-
-    def worst(tail: float) -> float:  # the worst `tail` moves up and the rest down: concave
-        added = 4 * size * (np.interp(tail, sample.tails, excess) + size * tail * (1 - tail))
-        return cash * size * (2 * tail - 1) + math.sqrt(max(std**2 + added, 0))
-
-    at = minimize_scalar(lambda t: -worst(t), bounds=(0, 1), options={"xatol": 1e-14}).x
-    at = max(at, sample.tails[np.abs(sample.tails - at).argmin()], key=worst)
-    plan = sample.split(np.array([at]), np.array([size, -size]))
-    return exactly(cash * sample.mean + worst(at), plan)
+        return powers.stretched(base._cash, sample, budget.size)
+    if math.isinf(budget.p):
+        return powers.pulled_apart(base._cash, sample, budget.size)
+    return powers.climbed(base + rest, sample, budget)
 
 
 @_with.register
@@ -192,66 +173,26 @@ def _upper_moment(
 ) -> Reach:
     if rest.power == 1:
         return _tent(rest, base, sample, budget)
-    if is_mean(base) and budget.centred:
-        return _two_points(rest.power, base._cash, sample, budget)
-    if is_mean(base) and rest.power == budget.p == 2:
-        return _semi_deviation(base._cash, sample, budget.size)
-    advice = "It is for power 1, and with the mean for Moments, Gelbrich, and power = p = 2."
-    raise _unsupported(rest, base, budget, advice)
-
-
-def _two_points(power: float, cash: float, sample: Sample, budget: Budget) -> Reach:
-    """By Lyapunov's inequality two points are worst. The value is log-concave in their log-odds."""
-    order = budget.p
-
-    def slope(odds: float) -> float:
-        return (1 / power - 1 / order) * expit(-odds) - (1 - 1 / order) * expit((order - 1) * odds)
-
-    tail = expit(brentq(slope, -600, 40)) if slope(-600) > 0 else 1e-12 ** max(1, 1 / (order - 1))
-    moves = np.array([1 - tail, -tail])
-    moves *= budget.size / lp_norm(moves, np.array([tail, 1 - tail]), order)
-    gain = moves[0] * tail ** (1 / power) if power < order else budget.size
-    return exactly(cash * sample.mean + gain, sample.split(np.array([tail]), moves))
-
-
-def _semi_deviation(cash: float, sample: Sample, size: float) -> Reach:
-    """The minimum over t of ``‖(L - t)₊‖₂ + √(1 + cash²) ‖(t - E L, size)‖₂``, plus the mean."""
-    losses, norm = sample.ranked - sample.mean, math.hypot(cash, 1)
-
-    def share(at: float) -> float:  # E Y for the dual variable Y, which has norm 1
-        return norm * at / math.hypot(at, size)
-
-    def surplus(at: float) -> float:
-        excess = np.maximum(losses - at, 0)
-        return sample.masses @ excess / lp_norm(excess, sample.masses, 2) - share(at)
-
-    top = max(losses[0], 0) * (1 - 1e-13)
-    if top > 0 and surplus(top) < 0:
-        at = brentq(surplus, 0, top, xtol=1e-15 * size, maxiter=2000)
-        pattern = sample.each(np.maximum(losses - at, 0))
-    else:  # only part of the largest loss moves up
-        at = top
-        pattern = sample.split(np.array([max(share(at) ** 2, 1e-18)]), np.array([1.0, 0.0]))
-    dual = pattern.moves / lp_norm(pattern.moves, pattern.masses, 2)
-    moves = cash + dual - pattern.masses @ dual
-    plan = pattern._replace(moves=size * moves / lp_norm(moves, pattern.masses, 2))
-    value = lp_norm(np.maximum(losses - at, 0), sample.masses, 2) + norm * math.hypot(at, size)
-    return exactly(cash * sample.mean + value, plan)
+    _require_mean(rest, base, budget)
+    if budget.centred:
+        return powers.two_points(rest.power, base._cash, sample, budget)
+    if rest.power == budget.p == 2:
+        return powers.semi_deviation(base._cash, sample, budget.size)
+    return powers.climbed(base + rest, sample, budget)
 
 
 @_with.register
 def _orlicz(rest: HaezendonckGoovaerts, base: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
-    if rest.young is None and budget.centred and budget.p == 2 and is_mean(base):
+    if rest.young is not None:
+        raise _unsupported(rest, base, budget, "It is with a power, or with p=inf.")
+    _require_mean(rest, base, budget)
+    if budget.centred and budget.p == 2:
         return _distortion(base + ES(rest.level), sample, budget)  # by Lyapunov's inequality
-    if rest.power != budget.p or budget.centred or base._terms():
-        advice = "It is with a power, alone, for p = power or inf, and for Moments of order 2."
-        raise _unsupported(rest, base, budget, advice)
-    excess = np.maximum(sample.ranked - rest._threshold(sample.losses, sample.probabilities), 0)
-    pattern = (
-        sample.each(excess)
-        if sample.masses[sample.ranked == sample.ranked[0]].sum() < (1 - rest.level) * (1 - 1e-12)
-        else sample.split(np.array([1 - rest.level]), np.array([1.0, 0.0]))
-    )
-    moves = budget.size * pattern.moves / lp_norm(pattern.moves, pattern.masses, budget.p)
-    gain = budget.size / (1 - rest.level) ** (1 / budget.p)
-    return exactly(sample.risk(rest) + gain, pattern._replace(moves=moves))
+    if rest.power == budget.p and not budget.centred and not base._terms():
+        return powers.scaled_excess(rest, sample, budget.size)
+    return powers.climbed(base + rest, sample, budget)
+
+
+def _require_mean(rest: RiskMeasure, base: RiskMeasure, budget: Budget) -> None:
+    if not is_mean(base):
+        raise _unsupported(rest, base, budget, "It is alone, or added to the mean.")

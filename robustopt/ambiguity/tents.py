@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from robustopt.ambiguity.forms import Spectrum
-from robustopt.ambiguity.moves import Budget, Reach, Sample
+from robustopt.ambiguity.moves import SEARCHED, Budget, Reach, Sample
 from robustopt.core.types import FloatArray
 
 _EDGE = 1e-13
@@ -96,7 +96,7 @@ def best_pair(tents: Tents, cash: float, sample: Sample, budget: Budget) -> Reac
     odds = _zoom(worst, np.zeros(2), 25.0, -25.0, 25.0)[:, None]
     _, slopes, edges = steps(odds)
     value = float(worst(odds)[0])
-    return Reach(value, value, budget.spend(sample, slopes[0], edges[0]), "found by a grid search")
+    return Reach(value, value, budget.spend(sample, slopes[0], edges[0]), SEARCHED)
 
 
 def _zoom(

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 
 from robustopt.ambiguity.forms import form_of, is_unbounded, spectrum_of
 from robustopt.ambiguity.frontier import Frontier
-from robustopt.ambiguity.moves import INFINITE, Budget, Plan, Reach, Sample
-from robustopt.ambiguity.reach import exactly, largest, reach, weighted
+from robustopt.ambiguity.moves import INFINITE, Budget, Plan, Reach, Sample, exactly
+from robustopt.ambiguity.reach import largest, reach, weighted
 from robustopt.ambiguity.sets import (
     AmbiguitySet,
     Gelbrich,
@@ -131,9 +131,7 @@ def _read(losses: Any, probabilities: Any, risk: RiskMeasure) -> Losses:
         if losses is None:
             return Losses()
         law = Law(losses)
-        # Thin panels at each level put a point of the quadrature on its quantile.
-        levels = [x + step * min(x, 1 - x) for x in risk._levels for step in (-1e-8, 0, 1e-8)]
-        points, weights = law.quadrature(levels)
+        points, weights = law.quadrature(risk._levels)
         return Losses(Table(points[:, None], None, None), weights, law)
     table = as_table(losses, "losses")
     if table.values.shape[1] != 1:
@@ -236,7 +234,9 @@ def _mean_and_spread(moments: MomentSet, data: Losses, order: float) -> tuple[fl
         values = [measure._of_law(data.law) for measure in needed]
         if moments._given_cov() is None:
             values.append(
-                data.law.evaluate(lambda x, p: lp_norm(x - p @ x, p, order), (), "Its moment")
+                data.law.evaluate(
+                    lambda x, p: lp_norm(x - p @ x, p, order), (), "Its moment", order
+                )
             )
         if not np.isfinite(values).all():
             raise InputError("This law lacks the moments that the set needs: give them yourself.")

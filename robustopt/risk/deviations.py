@@ -15,6 +15,7 @@ from robustopt.risk import expectile
 from robustopt.risk.base import Mixture, RiskMeasure, merge_levels
 from robustopt.risk.composite import Combination
 from robustopt.risk.distortion import DistortionMeasure, UserDistortion
+from robustopt.risk.laws import Law
 from robustopt.risk.ordering import lp_norm
 from robustopt.risk.orlicz import upper_norm
 from robustopt.risk.shortfall import ESMixture, Mean
@@ -292,6 +293,9 @@ class Std(Deviation):
         std = self._value(losses, probabilities)
         return std * ((_centred(losses, probabilities) / (std or 1)) ** 2 - 1) / 2
 
+    def _of_law(self, law: Law) -> float:
+        return law.evaluate(self._value, (), repr(self), power=2)
+
     @property
     def _small_model(self) -> None:
         return None
@@ -345,6 +349,9 @@ class UpperMoment(Deviation):
         own = self._value(losses, probabilities) * (ratio * slope - 1) / self.power
         return own - (probabilities @ slope) * _centred(losses, probabilities)
 
+    def _of_law(self, law: Law) -> float:
+        return law.evaluate(self._value, (), repr(self), self.power)
+
     @property
     def _least_density(self) -> float:
         return -1.0
@@ -386,6 +393,7 @@ class SemiStd(UpperMoment):
         return "SemiStd()"
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class OneSidedMoment(Combination):
     """The mean plus ``weight`` times ``(E(L - E L)₊**power)**(1 / power)`` (Fischer, 2003).
 

@@ -136,7 +136,7 @@ class UserDistortion(DistortionMeasure):
     @cached_property
     def _floor(self) -> float:
         """The tail below which h may be lost to rounding, as ``1 - (1 - t)**2`` is."""
-        return 1e-300 if self._distortion(np.array([1e-100]))[0] > 0 else 1e-7
+        return 0.0 if self._distortion(np.array([1e-100]))[0] > 0 else 1e-7
 
     @cached_property
     def _grid_slopes(self) -> FloatArray:
@@ -160,7 +160,7 @@ class UserDistortion(DistortionMeasure):
 
     @property
     def _steepest(self) -> float:
-        if self._floor > 1e-300:
+        if self._floor:
             near, far = self._distortion(np.array([1e-7, 2e-7]))
             return float(4 * near - far) / 2e-7
         tails = np.array([1e-100, 1e-300])

@@ -62,7 +62,7 @@ class Law:
         self._rules: dict[tuple[float, ...], tuple[FloatArray, FloatArray]] = {}
 
     def quadrature(self, levels: Iterable[float] = ()) -> tuple[FloatArray, FloatArray]:
-        """Ascending points and their weights. The weights add up to each of ``levels`` exactly."""
+        """Ascending points and their weights. At each level lie a cut, and a point on its quantile."""
         key = () if self.is_discrete else tuple(levels)
         if key not in self._rules:
             with _quietly():
@@ -70,9 +70,16 @@ class Law:
         return self._rules[key]
 
     def evaluate(
-        self, functional: Callable[[FloatArray, FloatArray], float], levels: Any, name: str
+        self,
+        functional: Callable[[FloatArray, FloatArray], float],
+        levels: Any,
+        name: str,
+        power: float = 1,
     ) -> float:
-        """A functional of points and weights at this law, or infinity if its tails diverge."""
+        """A functional of points and weights at this law, or infinity if its tails diverge.
+
+        A functional that is the root of an integral gives that root's ``power``.
+        """
         points, weights = self.quadrature(levels)
         if self.is_discrete and math.isfinite(self.highest - self.lowest):
             return functional(points, weights)
@@ -88,9 +95,13 @@ class Law:
             noise = 1e-10 * scale + 1e-13 * abs(self.median)
             rests = [0.0, 0.0]
             if math.isinf(self.lowest):
-                rests[0] = _remainder([clipped(cut, high[0]) for cut in low[1:]], noise, name)
+                rests[0] = _remainder(
+                    [clipped(cut, high[0]) for cut in low[1:]], noise, name, power
+                )
             if math.isinf(self.highest):
-                rests[1] = _remainder([clipped(low[0], cut) for cut in high[1:]], noise, name)
+                rests[1] = _remainder(
+                    [clipped(low[0], cut) for cut in high[1:]], noise, name, power
+                )
             rest = sum(rests)
             if math.isnan(rest):
                 raise InputError(f"{name} is undefined for this law: both of its tails diverge.")
@@ -109,7 +120,8 @@ class Law:
 
     def _gauss(self, levels: tuple[float, ...]) -> tuple[FloatArray, FloatArray]:
         low, high = self._depths
-        edges = odds_grid(-low, high, _PANELS, levels)
+        cuts = [x + step * min(x, 1 - x) for x in levels for step in (-1e-8, 0, 1e-8)]
+        edges = odds_grid(-low, high, _PANELS, cuts)
         nodes, rule = np.polynomial.legendre.leggauss(3)
         odds = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
         weights = rule * expit(odds) * expit(-odds)
@@ -180,7 +192,7 @@ def _cuts(points: FloatArray, weights: FloatArray) -> FloatArray:
     return points[np.minimum(np.searchsorted(depth, wanted), len(points) - 1)]
 
 
-def _remainder(values: list[float], noise: float, name: str) -> float:
+def _remainder(values: list[float], noise: float, name: str, power: float) -> float:
     """What the tail beyond the quadrature adds, from the values at three depths."""
     if not np.isfinite(values).all():
         return -math.inf if -math.inf in values else math.inf
@@ -188,7 +200,8 @@ def _remainder(values: list[float], noise: float, name: str) -> float:
     if abs(second) <= noise + 1e-12 * abs(values[2]):
         return 0.0
     ratio = abs(second / first)
-    if ratio >= 0.99:
+    integrals = np.diff((np.array(values) / values[2]) ** power) if power > 1 else (first, second)
+    if abs(integrals[1]) >= 0.99 * abs(integrals[0]):
         return math.copysign(math.inf, second)
     rest = float(second * ratio ** (4 / 3) / (1 - ratio))
     if abs(rest) > 1e4 * noise:

@@ -177,6 +177,7 @@ class PiecewiseLinear(Weighting):
         return np.array(self.knots)
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Linear(PiecewiseLinear):
     """``g(x) = slope x``, the only weighting that makes a coherent measure.
 
@@ -385,7 +386,7 @@ class Custom(Weighting):
     @cached_property
     def lipschitz(self) -> float:
         slopes = self._chords - self._grid[2]
-        return math.inf if _grows(slopes) else round(float(slopes.max()), 6)
+        return math.inf if _grows(slopes) else _snapped(slopes.max())
 
     @cached_property
     def _is_linear(self) -> bool:
@@ -408,7 +409,12 @@ class Custom(Weighting):
             bounds=(0.99, 1.01),
             options={"xatol": 1e-12},
         )
-        return min(float(-found.fun), self.lipschitz)
+        return _snapped(-found.fun)
+
+
+def _snapped(slope: float) -> float:
+    """A slope read off the grid. Within its error of 1, on which monotonicity turns, it is 1."""
+    return 1.0 if -1e-5 < slope - 1 < 1e-6 else float(slope)
 
 
 def _grows(sequence: FloatArray) -> bool:
