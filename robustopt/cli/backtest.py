@@ -17,14 +17,15 @@ _VERDICTS = {
 
 
 def backtest(
+    *,
     position: Position,
     ball: Ball,
-    source: Source,
     window: Annotated[int, Option(metavar="ROWS", help="The history of each forecast.")] = 500,
     level: Level = 0.975,
     confidence: Confidence = 0.95,
+    source: Source,
 ) -> Report:
-    """Backtest rolling VaR and ES forecasts, plain against worst-case.
+    """Backtest VaR and ES forecasts, plain against worst-case.
 
     With no FILE it uses the S&P 500, 1999-2018. A default radius is set from each window alone.
 

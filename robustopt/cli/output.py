@@ -179,9 +179,9 @@ def _print(report: Report) -> None:
         table.add_row(*row)
     console.print(printable("\n".join(report.heading)), end="\n\n")
     # Names wrap in a narrow terminal, but a number is never cut.
-    width, console.width = console.width, max(console.width, needed)
-    console.print(table)
-    console.width = width
+    options = console.options.update_width(max(console.width, needed))
+    lines = console.render_lines(table, options, pad=False)
+    print("\n".join("".join(part.text for part in line).rstrip() for line in lines))
     if report.footnotes:
         console.print(printable("\n" + "\n".join(report.footnotes)))
 

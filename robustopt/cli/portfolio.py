@@ -12,8 +12,8 @@ from robustopt.core.errors import InputError
 
 
 def portfolio(
+    *,
     ball: Ball,
-    source: Source,
     measure: Annotated[str, Option(metavar="es|expectile|evar", help="What to minimise.")] = "es",
     level: Level = 0.95,
     min_weight: Annotated[float, Option(help="Of each asset. Below 0 allows short sales.")] = 0.0,
@@ -23,6 +23,7 @@ def portfolio(
     ] = None,
     solver: Solver = None,
     tol: Tolerance = 1e-6,
+    source: Source,
 ) -> Report:
     """The fully invested portfolio of least worst-case risk.
 
@@ -61,7 +62,7 @@ def portfolio(
 
     return Report(
         heading=[
-            f"Least {risk} over a Wasserstein ball of order {ball.order:g} and radius "
+            f"Least {risk} over a Wasserstein ball of order {ball.order:g}, radius "
             f"{ambiguity.radius:.3g}",
             f"{len(returns):,} returns, {span(returns)}",
         ],

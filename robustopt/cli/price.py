@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Annotated, Any
 
 from typer import Option
@@ -134,9 +135,9 @@ class Terms:
 
 
 def price(
+    *,
     contract: Contract,
     terms: Terms,
-    source: Source,
     radius: Annotated[
         float | None, text_option("RETURN", "Of the Wasserstein balls. Default: from the data.")
     ] = None,
@@ -148,6 +149,7 @@ def price(
     ] = None,
     solver: Solver = None,
     tol: Tolerance = 1e-6,
+    source: Source,
 ) -> Report:
     """Superhedging prices and hedges of an option, by each estimator.
 
@@ -177,12 +179,14 @@ def price(
         row["lower"] = result and result.certificate.lower
         row["upper"] = result and result.certificate.upper
     quoted = f", {len(market.quotes)} quotes" if market.quotes else ""
-    largest = max(abs(result.price) for result in comparison.results.values())
+    usual = median(abs(result.price) for result in comparison.results.values())
+    decimals = min(max(7 - math.ceil(math.log10(usual or 1)), 2), 12)
     return Report(
         heading=[
             f"{payoff!r} on {history.name}: spot {spot:.7g}, forward {forward:.7g}, "
             f"discount {market.discount:.6g}",
-            f"{len(market.returns):,} returns over {market.horizon} row(s), {span(history)}{quoted}",
+            f"{len(market.returns):,} returns at a horizon of {market.horizon}, "
+            f"{span(history)}{quoted}",
         ],
         facts={
             "asset": history.name,
@@ -197,12 +201,12 @@ def price(
         rows=rows,
         formats={
             "estimator": "",
-            "price": f".{max(2, 7 - math.ceil(math.log10(largest or 1)))}f",
+            "price": f".{decimals}f",
             "hedge": "#.4g",
             "gap": ".0e",
             "radius": ".3g",
             "density_bound": ".3g",
-            "penalty": ".3g",
+            "penalty": ".4g",
         },
         draw=lambda figure: ro.plot.hedge(comparison, ax=figure.subplots()),
         footnotes=[

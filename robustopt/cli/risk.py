@@ -12,9 +12,9 @@ from robustopt.cli.source import Source, span, text_option
 
 
 def risk(
+    *,
     position: Position,
     ball: Ball,
-    source: Source,
     measure: Annotated[
         list[str] | None, text_option("|".join(MEASURES), "May be repeated. Default: es and var.")
     ] = None,
@@ -23,10 +23,12 @@ def risk(
     dependence: Annotated[
         str, Option(metavar="iid|mixing|long-memory", help="What the intervals allow for.")
     ] = "mixing",
+    source: Source,
 ) -> Report:
-    """The risk of one row's loss, with its interval and its worst cases.
+    """Risk figures with their intervals and worst cases.
 
-    With no FILE it uses the S&P 500, 1999-2018. The plot is of the first row of the table.
+    With no FILE it uses the S&P 500, 1999-2018. A loss is minus the return from one row to the
+    next. The plot is of the first line of the table.
 
     \b
     Examples:

@@ -37,9 +37,10 @@ def command(function: Callable[..., Report]) -> Callable[..., None]:
     """
     own = inspect.signature(function).parameters
     groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
-    parameters = [parameter for name, parameter in own.items() if name not in groups]
-    for group in (*groups.values(), Output):
-        parameters += inspect.signature(group).parameters.values()
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in own.items():
+        parameters += _fields(groups[name]) if name in groups else [parameter]
+    parameters += _fields(Output)
 
     def run(**options: Any) -> None:
         output = _take(Output, options)
@@ -53,8 +54,13 @@ def command(function: Callable[..., Report]) -> Callable[..., None]:
     return run
 
 
+def _fields(group: Any) -> list[inspect.Parameter]:
+    fields = inspect.signature(group).parameters.values()
+    return [field.replace(kind=field.KEYWORD_ONLY) for field in fields]
+
+
 def _take(group: Any, options: dict[str, Any]) -> Any:
-    return group(**{name: options.pop(name) for name in inspect.signature(group).parameters})
+    return group(**{field.name: options.pop(field.name) for field in _fields(group)})
 
 
 def _execute(compute: Callable[[], Report], output: Output, inputs: list[Path]) -> None:

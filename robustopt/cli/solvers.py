@@ -14,7 +14,7 @@ Names = list[str] | None
 
 
 def solvers(
-    source: Source,
+    *,
     solver: Annotated[Names, text_option("NAME", "Default: all that are installed.")] = None,
     size: Annotated[Names, text_option("small|medium|large", "Default: small.")] = None,
     cone: Annotated[
@@ -23,6 +23,7 @@ def solvers(
     method: Annotated[Names, text_option("direct|refined", "Default: both.")] = None,
     tol: Annotated[list[float] | None, text_option("FLOAT", "Default: 1e-6.")] = None,
     time_limit: Annotated[float, Option(metavar="SECONDS", help="For each trial.")] = 60.0,
+    source: Source,
 ) -> Report:
     """Compare solvers, with every answer checked outside the solver.
 

@@ -33,9 +33,7 @@ class Source:
 
     file: Annotated[
         Path | None,
-        Argument(
-            metavar="[FILE]", help="Prices in CSV, TSV, xlsx or Parquet. Default: sample data."
-        ),
+        Argument(metavar="FILE", help="Prices in CSV, TSV, xlsx or Parquet. Default: sample data."),
     ] = None
     column: Annotated[
         list[str] | None, text_option("NAME", "A header or ticker to read. May be repeated.")

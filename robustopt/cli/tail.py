@@ -13,8 +13,8 @@ _PRINTED = 8  # thresholds
 
 
 def tail(
+    *,
     position: Position,
-    source: Source,
     family: Annotated[
         str,
         Option(metavar="NAME", help="pareto, normal, student, nig or generalised-hyperbolic."),
@@ -25,8 +25,9 @@ def tail(
     level: Level = 0.99,
     confidence: Confidence = 0.95,
     seed: Annotated[int, Option(min=0, help="Of the bootstrap.")] = 0,
+    source: Source,
 ) -> Report:
-    """The mean excess of the losses with its band, beside a fitted law.
+    """The mean excess with its band, beside a fitted law.
 
     With no FILE it uses the S&P 500, 1999-2018. The band and the test take the losses as
     independent.

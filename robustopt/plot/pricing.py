@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
 from robustopt.plot.canvas import GREY, axes, expect, finish, literal
 
 
@@ -44,19 +45,32 @@ def hedge(result: Any, *, ax: Axes | None = None) -> Axes:
     low, high = min(scenarios.min(), market.spot[0]), max(scenarios.max(), market.spot[0])
     margin = 0.15 * (high - low or high)
     grid = np.linspace(max(low - margin, 0), high + margin, 2001)
-    masses, edges = np.histogram(scenarios, bins=70, weights=market.probabilities)
-    heights = 0.22 * masses / masses.max()
-    ax.stairs(heights, edges, fill=True, color=GREY, transform=ax.get_xaxis_transform())
-    ax.patches[-1].set_label("scenarios")
-    ax.plot(grid, first.payoff._bind(1, market.assets)(grid), color="black", lw=2.5, label="payoff")
-    for i, (label, each) in enumerate(zip(labels, results.values(), strict=True)):
-        ax.plot(grid, each.portfolio_value(grid), lw=1.3, ls="--" if i % 2 else "-", label=label)
-    if len(results) == 1:
+    payoff = first.payoff._bind(1, market.assets)
+    values = payoff(grid)
+    ax.plot(grid, values, color="black", lw=2.5, label="payoff")
+    # The model-free hedge of a call is so far above the rest that it would flatten them.
+    hedges = [each.portfolio_value(grid) for each in results.values()]
+    distances = [np.abs(curve - values).min() for curve in hedges]
+    reach = max(np.ptp(values), 2 * min(distances)) or 1.0
+    for i, (label, curve) in enumerate(zip(labels, hedges, strict=True)):
+        label += " (off the chart)" * bool(curve.min() > values.max() + 0.4 * reach)
+        ax.plot(grid, curve, lw=1.3, ls="--" if i % 2 else "-", label=label)
+    if len(results) == 1 and first.measure is not None:
         points, weights = first.measure.points, first.measure.probabilities
-        values = first.payoff._bind(1, market.assets)(points)
-        ax.scatter(points, values, 6 + 150 * weights, "C3", zorder=3, label="worst-case measure")
-    ax.set_xlim(grid[0], grid[-1])
-    return finish(ax, "price at expiry", "value at expiry", f"{first.payoff!r} and its hedge")
+        sizes = 6 + 150 * weights
+        ax.scatter(points, payoff(points), sizes, "C3", zorder=3, label="worst-case measure")
+    _scenarios(ax, scenarios, market.probabilities)
+    ax.set(xlim=grid[[0, -1]], ylim=(values.min() - 0.45 * reach, values.max() + 0.4 * reach))
+    title = f"{first.payoff!r} and its hedge{'s' * (len(results) > 1)}"
+    return finish(ax, "price at expiry", "value at expiry", title)
+
+
+def _scenarios(ax: Axes, prices: FloatArray, probabilities: FloatArray) -> None:
+    """A histogram along the bottom, in which even one scenario is high enough to see."""
+    masses, edges = np.histogram(prices, bins=70, weights=probabilities)
+    heights = np.where(masses > 0, np.maximum(0.2 * masses / masses.max(), 0.008), 0)
+    floor = ax.get_xaxis_transform()
+    ax.stairs(heights, edges, fill=True, color=GREY, transform=floor, label="scenarios")
 
 
 def _by_name(result: Any) -> Mapping[Any, Any]:
