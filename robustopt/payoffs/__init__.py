@@ -3,10 +3,24 @@
 from robustopt.payoffs.base import Payoff
 from robustopt.payoffs.function import from_function
 from robustopt.payoffs.joint import basket_call, basket_put, best_of_call, worst_of_call
+from robustopt.payoffs.path import (
+    PathPayoff,
+    american,
+    asian_call,
+    asian_put,
+    barrier,
+    lookback_call,
+    lookback_put,
+)
 from robustopt.payoffs.single import call, digital_call, digital_put, piecewise_linear, put
 
 __all__ = [
+    "PathPayoff",
     "Payoff",
+    "american",
+    "asian_call",
+    "asian_put",
+    "barrier",
     "basket_call",
     "basket_put",
     "best_of_call",
@@ -14,6 +28,8 @@ __all__ = [
     "digital_call",
     "digital_put",
     "from_function",
+    "lookback_call",
+    "lookback_put",
     "piecewise_linear",
     "put",
     "worst_of_call",

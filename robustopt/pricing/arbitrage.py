@@ -9,9 +9,9 @@ from robustopt.core.display import show
 from robustopt.core.errors import ArbitrageError, SolverError, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.payoffs.base import Combination
-from robustopt.pricing.ball import Ball
-from robustopt.pricing.estimators import Estimator, InBall, ModelFree
-from robustopt.pricing.program import Program, program_of
+from robustopt.pricing.estimators import PLUG_IN, Estimator, InBall, ModelFree
+from robustopt.pricing.models.ball import Ball
+from robustopt.pricing.models.program import Program, program_of
 from robustopt.solving.linear import LinearProgram
 from robustopt.solving.solvers import Settings
 
@@ -119,7 +119,7 @@ def arbitrage_error(
                     break
     ball = estimator.widening(market)
     if cause == "history" and market.quotes:
-        sparser = strategy_against(estimator, program, rounds=2) if not sure else None
+        sparser = strategy_against(PLUG_IN if sure else estimator, program, rounds=3)
         strategy = strategy if sparser is None else sparser
     if cause == "history" and ball is not None and (market.quotes or assets == 1):
         with suppress(UnsupportedError, SolverError):
@@ -175,8 +175,8 @@ def _mending(program: Program, ball: Ball | None, radius: float | None, *, sure:
     other = "Or use a longer history." if sure else "Or raise the density bound or the level."
     if ball is None or radius is None:
         return f"Try a Wasserstein ball around the scenarios. {other}"
-    digits = 10.0 ** (np.floor(np.log10(max(radius, 1e-300))) - 3)
+    digits = 10.0 ** (np.floor(np.log10(max(radius, 1e-300))) - 4)
     return (
         f"The smallest radius of a Wasserstein ball with p={ball.p:g} that removes the clash is "
-        f"{np.ceil(radius / digits) * digits:.4g}. {other}"
+        f"{np.ceil(radius / digits) * digits:.5g}. {other}"
     )

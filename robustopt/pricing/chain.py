@@ -14,7 +14,7 @@ from robustopt.payoffs.single import Vanilla
 from robustopt.pricing.engine import hedge
 from robustopt.pricing.estimators import ModelFree
 from robustopt.pricing.market import Market, as_market, as_quotes
-from robustopt.pricing.program import program_of
+from robustopt.pricing.models.program import program_of
 from robustopt.solving.solvers import Settings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from robustopt.core.errors import UnboundedError
 from robustopt.pricing.arbitrage import arbitrage_error, historical_strategy, strategy_against
 from robustopt.pricing.estimators import Estimator
-from robustopt.pricing.program import Hedged, Program
+from robustopt.pricing.models.program import Hedged, Program
 from robustopt.solving.solvers import Settings, uncertified
 
 

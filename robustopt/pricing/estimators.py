@@ -11,18 +11,18 @@ from robustopt.core.checks import Table
 from robustopt.core.errors import InputError, SolverError, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.payoffs.function import has_function
-from robustopt.pricing.ball import Ball, Tiers, tiers_of
-from robustopt.pricing.direct import solve_direct
-from robustopt.pricing.line import extreme_prices
 from robustopt.pricing.market import Market
-from robustopt.pricing.master import Adversary, Master
-from robustopt.pricing.moments import solve_moments
-from robustopt.pricing.moves import Moves
-from robustopt.pricing.plans import Plans
-from robustopt.pricing.program import Hedged, Program, refined
-from robustopt.pricing.reweighting import AnyWeights, Densities
-from robustopt.pricing.search import search_hedge
-from robustopt.pricing.unrestricted import everywhere, solve_unrestricted
+from robustopt.pricing.models.ball import Ball, Tiers, tiers_of
+from robustopt.pricing.models.direct import solve_direct
+from robustopt.pricing.models.line import extreme_prices
+from robustopt.pricing.models.master import Adversary, Master
+from robustopt.pricing.models.moments import solve_moments
+from robustopt.pricing.models.moves import Moves
+from robustopt.pricing.models.plans import Plans
+from robustopt.pricing.models.program import Hedged, Program, refined
+from robustopt.pricing.models.reweighting import AnyWeights, Densities
+from robustopt.pricing.models.search import search_hedge
+from robustopt.pricing.models.unrestricted import everywhere, solve_unrestricted
 from robustopt.risk.base import RiskMeasure
 from robustopt.risk.shortfall import MaxLoss
 from robustopt.solving.solvers import Settings

@@ -17,7 +17,7 @@ from robustopt.payoffs.single import piecewise_linear
 from robustopt.pricing.engine import hedge
 from robustopt.pricing.estimators import Estimator
 from robustopt.pricing.market import Market
-from robustopt.pricing.program import Hedged, Program, program_of
+from robustopt.pricing.models.program import Hedged, Program, program_of
 from robustopt.solving.solvers import Settings
 
 _FARTHEST = 1e4  # times the forward; beyond it the function is taken to be affine

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from robustopt.core.distribution import Distribution
 from robustopt.core.errors import InputError, UnsupportedError
 from robustopt.payoffs.base import Payoff, as_payoff
 from robustopt.payoffs.function import has_function
+from robustopt.payoffs.path import European, PathPayoff
 from robustopt.pricing.engine import hedge
 from robustopt.pricing.estimators import Estimator, OnSample, estimator_over
 from robustopt.pricing.grid import hedge_on_grid
 from robustopt.pricing.market import Market, as_market
 from robustopt.pricing.measure import as_penalty
+from robustopt.pricing.models.program import program_of
 from robustopt.pricing.penalties import Penalty
-from robustopt.pricing.program import program_of
+from robustopt.pricing.periods.policy import PolicyResult, induct
+from robustopt.pricing.periods.step import Step
 from robustopt.pricing.result import PriceResult
 from robustopt.risk.base import RiskMeasure, as_measure
 from robustopt.risk.shortfall import ES, MaxLoss
@@ -34,6 +37,7 @@ def superhedge(
     risk: RiskMeasure | None = None,
     penalty: Penalty | None = None,
     periods: int = 1,
+    grid_size: int | None = None,
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
@@ -47,7 +51,7 @@ def superhedge(
 
     Parameters
     ----------
-    payoff : Payoff
+    payoff : Payoff or PathPayoff
     market : Market
     ambiguity : Wasserstein, Moments or Unrestricted, optional
         Radii and moments are in returns. A ball of finite order needs a density bound or a risk.
@@ -59,6 +63,8 @@ def superhedge(
         In place of the three above.
     periods : int
         The number of periods to expiry, each like the market's. One asset only.
+    grid_size : int, optional
+        The states in each period's grid. By default a small tree is solved whole, and exactly.
     solver : str, optional
         Any solver that cvxpy has. It is never replaced by another.
     solver_options : dict, optional
@@ -89,7 +95,8 @@ def superhedge(
     (5.0, array([0.5]))
     """
     settings = Settings(solver, tol, method, solver_options)
-    return _price(1, payoff, market, ambiguity, density_bound, risk, penalty, periods, settings)
+    rule = _Rule.of(ambiguity, density_bound, risk, penalty)
+    return _price(1, payoff, as_market(market), rule, periods, grid_size, settings)
 
 
 def subhedge(
@@ -101,6 +108,7 @@ def subhedge(
     risk: RiskMeasure | None = None,
     penalty: Penalty | None = None,
     periods: int = 1,
+    grid_size: int | None = None,
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
@@ -118,49 +126,85 @@ def subhedge(
     0.0
     """
     settings = Settings(solver, tol, method, solver_options)
-    return _price(-1, payoff, market, ambiguity, density_bound, risk, penalty, periods, settings)
+    rule = _Rule.of(ambiguity, density_bound, risk, penalty)
+    return _price(-1, payoff, as_market(market), rule, periods, grid_size, settings)
+
+
+class _Rule(NamedTuple):
+    """The arguments that choose an estimator, checked."""
+
+    risk: RiskMeasure
+    ambiguity: AmbiguitySet | None
+    penalty: Penalty | None
+
+    @classmethod
+    def of(cls, ambiguity: Any, density_bound: Any, risk: Any, penalty: Any) -> "_Rule":
+        if penalty is not None and any(x is not None for x in (ambiguity, density_bound, risk)):
+            raise UnsupportedError(
+                "A penalty takes the place of ambiguity, density_bound and risk. Pass it alone, or "
+                "combine the parts yourself with ro.PricingMeasure."
+            )
+        return cls(
+            _chosen_risk(risk, density_bound),
+            None if ambiguity is None else as_ambiguity(ambiguity),
+            None if penalty is None else as_penalty(penalty),
+        )
+
+    def estimator(self, market: Market) -> Estimator:
+        if self.penalty is not None:
+            return self.penalty._estimator(market)
+        if self.ambiguity is not None:
+            return estimator_over(self.ambiguity, self.risk, market)
+        return OnSample(self.risk)
 
 
 def _price(
     side: int,
     payoff: Any,
     market: Market,
-    ambiguity: AmbiguitySet | None,
-    density_bound: float | None,
-    risk: RiskMeasure | None,
-    penalty: Penalty | None,
+    rule: _Rule,
     periods: int,
+    grid_size: int | None,
     settings: Settings,
-) -> Any:
-    market = as_market(market)
-    if penalty is not None and any(x is not None for x in (ambiguity, density_bound, risk)):
-        raise UnsupportedError(
-            "A penalty takes the place of ambiguity, density_bound and risk. Pass it alone, or "
-            "combine the parts yourself with ro.PricingMeasure."
+) -> PriceResult | PolicyResult:
+    if as_count(periods, "periods") > 1 or isinstance(payoff, PathPayoff):
+        path_payoff = payoff if isinstance(payoff, PathPayoff) else European(as_payoff(payoff))
+        unit = _unit_market(market, path_payoff, rule)
+        size = None if grid_size is None else as_count(grid_size, "grid_size", at_least=40)
+        return induct(
+            Step(rule.estimator(unit), unit, side, periods, settings), path_payoff, market, size
         )
-    risk = chosen_risk(risk, density_bound)
-    if penalty is not None:
-        estimator = as_penalty(penalty)._estimator(market)
-    elif ambiguity is None:
-        estimator = OnSample(risk)
-    else:
-        estimator = estimator_over(as_ambiguity(ambiguity), risk, market)
-    if as_count(periods, "periods") > 1:
-        raise UnsupportedError("periods")
-    payoff = as_payoff(payoff)
+    if grid_size is not None:
+        raise InputError("grid_size is for several periods: pass periods too, or leave it out.")
+    estimator = rule.estimator(market)
     return PriceResult(
         side="superhedge" if side > 0 else "subhedge",
         estimator=estimator.name,
         payoff=payoff,
         market=market,
-        risk=risk,
-        ambiguity=ambiguity,
-        penalty=penalty,
-        **_figures(estimator, payoff, market, side, settings),
+        **rule._asdict(),
+        **_figures(estimator, as_payoff(payoff), market, side, settings),
     )
 
 
-def chosen_risk(risk: RiskMeasure | None, density_bound: float | None) -> RiskMeasure:
+def _unit_market(market: Market, payoff: PathPayoff, rule: _Rule) -> Market:
+    """The market with spot 1, if its periods can be chained."""
+    limited = market.position_limits is not None or market.transaction_cost.any()
+    if len(market.spot) > 1 or market.quotes or limited:
+        raise UnsupportedError(
+            "Several periods take one asset, with no quotes, transaction costs or position limits. "
+            "Price one long period instead, with Market.from_prices(horizon=...)."
+        )
+    if not rule.risk.is_monotone:
+        raise UnsupportedError("Several periods need a monotone risk measure, such as ES.")
+    if payoff._per_share and (rule.penalty is not None or not rule.risk._is_homogeneous):
+        raise UnsupportedError(
+            f"{payoff!r} takes a coherent risk measure, such as ES, and no penalty."
+        )
+    return replace(market, spot=1.0, forward=market.forward / market.spot)
+
+
+def _chosen_risk(risk: RiskMeasure | None, density_bound: float | None) -> RiskMeasure:
     """The risk measure that the arguments stand for, scaled to move one for one with cash."""
     if density_bound is not None:
         if risk is not None:

@@ -11,11 +11,11 @@ from scipy.spatial.distance import cdist
 from robustopt.core.checks import as_choice, as_number
 from robustopt.core.errors import UnsupportedError
 from robustopt.core.types import FloatArray
-from robustopt.pricing.ball import Ball, Tiers
 from robustopt.pricing.estimators import PLUG_IN, Estimator, InBall, ModelFree, OnSample
 from robustopt.pricing.market import Market
-from robustopt.pricing.program import Hedged, Program, Witness, program_of
-from robustopt.pricing.unrestricted import everywhere, solve_density_ratio
+from robustopt.pricing.models.ball import Ball, Tiers
+from robustopt.pricing.models.program import Hedged, Program, Witness, program_of
+from robustopt.pricing.models.unrestricted import everywhere, solve_density_ratio
 from robustopt.risk.base import RiskMeasure
 from robustopt.risk.entropic import Entropic
 from robustopt.solving.expression import subject_to

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.pricing.ball import Ball, Plan, Tiers
-from robustopt.pricing.calibration import Calibration
-from robustopt.pricing.parcels import Parcels, check_size, faces_of, loss_pieces
-from robustopt.pricing.program import Hedged, Program
+from robustopt.pricing.models.ball import Ball, Plan, Tiers
+from robustopt.pricing.models.calibration import Calibration
+from robustopt.pricing.models.parcels import Parcels, check_size, faces_of, loss_pieces
+from robustopt.pricing.models.program import Hedged, Program
 from robustopt.solving.certificate import Certificate
 from robustopt.solving.solvers import Settings, solve_checked
 

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustopt.core.types import FloatArray
-from robustopt.pricing.program import Program
+from robustopt.pricing.models.program import Program
 
 
 class Calibration:

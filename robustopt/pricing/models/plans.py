@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.pricing.ball import Ball, Plan
-from robustopt.pricing.line import Line, best_destinations
-from robustopt.pricing.master import Columns, Response
-from robustopt.pricing.program import Program, Witness
-from robustopt.pricing.reweighting import rounded_up, send_far
+from robustopt.pricing.models.ball import Ball, Plan
+from robustopt.pricing.models.line import Line, best_destinations
+from robustopt.pricing.models.master import Columns, Response
+from robustopt.pricing.models.program import Program, Witness
+from robustopt.pricing.models.reweighting import rounded_up, send_far
 
 _GROUPS = 24
 

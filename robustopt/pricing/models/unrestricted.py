@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from robustopt.core.types import FloatArray
-from robustopt.pricing.ball import Ball
-from robustopt.pricing.calibration import Calibration
-from robustopt.pricing.parcels import Parcels, check_size, faces_of, loss_pieces
-from robustopt.pricing.program import Hedged, Program, Witness
+from robustopt.pricing.models.ball import Ball
+from robustopt.pricing.models.calibration import Calibration
+from robustopt.pricing.models.parcels import Parcels, check_size, faces_of, loss_pieces
+from robustopt.pricing.models.program import Hedged, Program, Witness
 from robustopt.solving.solvers import Settings, solve_checked
 
 

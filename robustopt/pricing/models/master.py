@@ -12,7 +12,7 @@ import numpy as np
 
 from robustopt.core.errors import InfeasibleError
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.pricing.program import Hedged, Program, Witness
+from robustopt.pricing.models.program import Hedged, Program, Witness
 from robustopt.solving.certificate import Certificate
 from robustopt.solving.linear import LinearProgram, LinearSolution
 from robustopt.solving.solvers import Settings, uncertified

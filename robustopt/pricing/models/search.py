@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.core.types import FloatArray
-from robustopt.pricing.program import Hedged, Program
-from robustopt.pricing.reweighting import Tangent, on_sample
+from robustopt.pricing.models.program import Hedged, Program
+from robustopt.pricing.models.reweighting import Tangent, on_sample
 
 
 class _Line(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.pricing.ball import Ball
-from robustopt.pricing.program import Program
+from robustopt.pricing.models.ball import Ball
+from robustopt.pricing.models.program import Program
 
 _SLACK = 1 + 1e-14  # a ball that ends on a strike reaches it, however the sum rounds
 _FARTHEST = 1e12  # in radii

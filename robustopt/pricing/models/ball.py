@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.pricing.program import Program, Witness
+from robustopt.pricing.models.program import Program, Witness
 
 
 class Tiers(NamedTuple):

@@ -14,8 +14,8 @@ from scipy import sparse
 from robustopt.core.errors import UnsupportedError
 from robustopt.core.types import FloatArray, IntArray
 from robustopt.payoffs.cells import Cells
-from robustopt.pricing.ball import Ball
-from robustopt.pricing.program import Program
+from robustopt.pricing.models.ball import Ball
+from robustopt.pricing.models.program import Program
 
 #: The most matrix entries in a conic model of moved probability.
 MAX_ENTRIES = 20_000_000

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.pricing.master import Columns, Response
-from robustopt.pricing.program import Program, Witness
+from robustopt.pricing.models.master import Columns, Response
+from robustopt.pricing.models.program import Program, Witness
 
 #: Maps losses to ``(q, penalty)`` with ``risk(y) >= q @ y - penalty`` for all y, equal there.
 Tangent = Callable[[FloatArray], tuple[FloatArray, float]]

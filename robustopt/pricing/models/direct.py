@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from robustopt.payoffs.function import has_function
-from robustopt.pricing.program import Hedged, Program
-from robustopt.pricing.reweighting import on_sample
+from robustopt.pricing.models.program import Hedged, Program
+from robustopt.pricing.models.reweighting import on_sample
 from robustopt.risk.base import RiskMeasure
 from robustopt.solving.optimum import solve
 from robustopt.solving.solvers import Settings, shortfall, uncertified

@@ -1,0 +1,266 @@
+"""Payoffs that depend on the path of one asset, observed at the end of each period.
+
+Each is worth a function of one number, its state. For most the state is the price. Lookback and
+Asian payoffs scale with the price, so they are worth the price times a function of a ratio.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from robustopt.core.checks import Labels, as_choice, as_number, as_vector
+from robustopt.core.errors import InputError
+from robustopt.core.types import BoolArray, FloatArray
+from robustopt.payoffs.base import Payoff, as_payoff, as_strike
+from robustopt.payoffs.cells import cells_of
+from robustopt.payoffs.function import has_function
+from robustopt.payoffs.single import SingleAsset
+
+
+class PathPayoff(ABC):
+    """A payoff of one asset's path. Call it on the prices from today to expiry, today's included.
+
+    Examples
+    --------
+    >>> asian_call(100)([100, 104, 112])
+    8.0
+    """
+
+    #: If set, a gross return R divides the state by R, and values are per unit of the price.
+    #: Otherwise it multiplies the state.
+    _per_share: ClassVar[bool] = False
+
+    def __call__(self, path: Any) -> float:
+        prices = as_vector(path, "path")
+        if len(prices) < 2:
+            raise InputError("A path needs today's price and at least one more.")
+        bound = self._bind(None)
+        return 0.0 if (live := bound._live(prices)) is None else live._paid(prices)
+
+    def _paid(self, prices: FloatArray) -> float:
+        periods = len(prices) - 1
+        value = self._final(self._carried(np.array([self._state(prices, periods)]), periods))
+        return float(value[0] * (prices[-1] if self._per_share else 1) + self._cash)
+
+    def _bind(self, labels: Labels | None) -> "PathPayoff":
+        return self
+
+    def _state(self, prices: FloatArray, periods: int) -> float:
+        """The state on arrival at the last of these prices."""
+        return float(prices[-1])
+
+    def _carried(self, states: FloatArray, periods: int) -> FloatArray:
+        """The states that the next period starts from, given those on arrival."""
+        return states
+
+    @abstractmethod
+    def _final(self, carried: FloatArray) -> FloatArray:
+        """The value at expiry."""
+
+    def _worth(self, states: FloatArray, held: FloatArray, successor: FloatArray) -> FloatArray:
+        """The value on arrival, from the values of holding on and of the successor."""
+        return held
+
+    def _live(self, prices: FloatArray) -> "PathPayoff | None":
+        """What the contract has become along these prices."""
+        return self
+
+    @abstractmethod
+    def _breaks(self, periods: int) -> FloatArray:
+        """States on arrival at which the value has a kink or a jump by contract."""
+
+    @property
+    def _successor(self) -> "PathPayoff | None":
+        """The payoff that this one may turn into."""
+        return None
+
+    @property
+    def _cash(self) -> float:
+        """Money at expiry, on top of the value of the state."""
+        return 0.0
+
+    @property
+    def _is_convex(self) -> bool:
+        """Whether the superhedging value is convex in each return."""
+        return True
+
+
+@dataclass(frozen=True, repr=False)
+class European(PathPayoff):
+    """A payoff of the last price."""
+
+    payoff: Payoff
+
+    def _bind(self, labels: Labels | None) -> PathPayoff:
+        return type(self)(**vars(self) | {"payoff": self.payoff._bind(1, labels)})
+
+    def _final(self, carried: FloatArray) -> FloatArray:
+        return self.payoff._value(carried[:, None])
+
+    def _breaks(self, periods: int) -> FloatArray:
+        terms = (term for _, term in self.payoff._terms() if isinstance(term, SingleAsset))
+        return np.concatenate([np.empty(0), *(term._segments().knots for term in terms)])
+
+    @property
+    def _is_convex(self) -> bool:
+        if has_function(self.payoff):
+            return False
+        cells = cells_of([self.payoff], 1)
+        continuous = (cells.upper[:-1] == cells.lower[1:]).all()
+        return bool(continuous and (np.diff(cells.slopes[:, 0, 0]) >= 0).all())
+
+    def __repr__(self) -> str:
+        return repr(self.payoff)
+
+
+@dataclass(frozen=True, repr=False)
+class American(European):
+    """A payoff that its holder may take at any date."""
+
+    def _worth(self, states: FloatArray, held: FloatArray, successor: FloatArray) -> FloatArray:
+        return np.maximum(held, self._final(states))
+
+    def __repr__(self) -> str:
+        return f"american({self.payoff!r})"
+
+
+@dataclass(frozen=True, repr=False)
+class Barrier(European):
+    """A payoff that is lost, or that comes to life, when the price reaches a level."""
+
+    level: float
+    kind: str
+
+    def _hit(self, prices: FloatArray) -> BoolArray:
+        return prices >= self.level if self.kind.startswith("up") else prices <= self.level
+
+    def _final(self, carried: FloatArray) -> FloatArray:
+        return super()._final(carried) if self._successor is None else np.zeros(len(carried))
+
+    def _worth(self, states: FloatArray, held: FloatArray, successor: FloatArray) -> FloatArray:
+        return np.where(self._hit(states), successor, held)
+
+    def _live(self, prices: FloatArray) -> PathPayoff | None:
+        return self._successor if self._hit(prices).any() else self
+
+    def _breaks(self, periods: int) -> FloatArray:
+        return np.append(super()._breaks(periods), self.level)
+
+    @property
+    def _successor(self) -> PathPayoff | None:
+        return European(self.payoff) if self.kind.endswith("in") else None
+
+    @property
+    def _is_convex(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return f"barrier({self.payoff!r}, {self.level:.10g}, {self.kind!r})"
+
+
+@dataclass(frozen=True, repr=False)
+class Lookback(PathPayoff):
+    """A call (``sign`` 1) or a put on an extreme price. The state is the extreme over the price."""
+
+    strike: float | None
+    sign: int
+    _per_share: ClassVar[bool] = True
+
+    @property
+    def _extreme(self) -> np.ufunc:
+        return np.maximum if (self.sign > 0) == (self.strike is not None) else np.minimum
+
+    def _state(self, prices: FloatArray, periods: int) -> float:
+        seen = prices if self.strike is None else np.append(prices, self.strike)
+        return float(self._extreme.reduce(seen) / prices[-1])
+
+    def _carried(self, states: FloatArray, periods: int) -> FloatArray:
+        return self._extreme(states, 1.0)
+
+    def _final(self, carried: FloatArray) -> FloatArray:
+        return self.sign * (1 - carried if self.strike is None else carried)
+
+    def _breaks(self, periods: int) -> FloatArray:
+        return np.ones(1)
+
+    @property
+    def _cash(self) -> float:
+        return -self.sign * (self.strike or 0.0)
+
+    def __repr__(self) -> str:
+        strike = "" if self.strike is None else f"{self.strike:.10g}"
+        return f"lookback_{'call' if self.sign > 0 else 'put'}({strike})"
+
+
+@dataclass(frozen=True, repr=False)
+class Asian(PathPayoff):
+    """A call (``sign`` 1) or a put on the mean price.
+
+    The state is the strike less the part of the mean that is already fixed, over the price.
+    """
+
+    strike: float
+    sign: int
+    _per_share: ClassVar[bool] = True
+
+    def _state(self, prices: FloatArray, periods: int) -> float:
+        return float((self.strike - (prices[1:].sum() - prices[-1]) / periods) / prices[-1])
+
+    def _carried(self, states: FloatArray, periods: int) -> FloatArray:
+        return states - 1 / periods
+
+    def _final(self, carried: FloatArray) -> FloatArray:
+        return np.maximum(-self.sign * carried, 0)
+
+    def _breaks(self, periods: int) -> FloatArray:
+        return np.array([1 / periods])
+
+    def __repr__(self) -> str:
+        return f"asian_{'call' if self.sign > 0 else 'put'}({self.strike:.10g})"
+
+
+def american(payoff: Payoff) -> PathPayoff:
+    """The right to take ``payoff`` today or at the end of any period.
+
+    Called on a path, it gives what is paid if it is held to expiry.
+    """
+    return American(as_payoff(payoff))
+
+
+def barrier(payoff: Payoff, level: float, kind: str) -> PathPayoff:
+    """``payoff`` at expiry, switched off or on once a price, today's included, reaches ``level``.
+
+    ``kind`` is ``"up-and-out"``, ``"down-and-out"``, ``"up-and-in"`` or ``"down-and-in"``.
+
+    >>> from robustopt.payoffs import call
+    >>> barrier(call(100), 120, "up-and-out")([100, 121, 110])
+    0.0
+    """
+    as_choice(kind, "kind", ("up-and-out", "down-and-out", "up-and-in", "down-and-in"))
+    return Barrier(as_payoff(payoff), as_number(level, "level", above=0), kind)
+
+
+def lookback_call(strike: float | None = None) -> PathPayoff:
+    """``max(highest - strike, 0)`` or, with no strike, ``last - lowest``. Today's price counts."""
+    return Lookback(None if strike is None else _positive(strike), 1)
+
+
+def lookback_put(strike: float | None = None) -> PathPayoff:
+    """``max(strike - lowest, 0)`` or, with no strike, ``highest - last``. Today's price counts."""
+    return Lookback(None if strike is None else _positive(strike), -1)
+
+
+def asian_call(strike: float) -> PathPayoff:
+    """``max(mean - strike, 0)``, with the mean of the prices at the ends of the periods."""
+    return Asian(_positive(strike), 1)
+
+
+def asian_put(strike: float) -> PathPayoff:
+    """``max(strike - mean, 0)``, with the mean of the prices at the ends of the periods."""
+    return Asian(_positive(strike), -1)
+
+
+def _positive(strike: float) -> float:
+    return as_number(as_strike(strike), "strike", above=0)

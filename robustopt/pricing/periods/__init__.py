@@ -1,0 +1,1 @@
+"""Prices over several periods, by backward induction of a one-period estimator."""

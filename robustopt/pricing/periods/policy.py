@@ -1,0 +1,190 @@
+"""A price over several periods, and the trading rule that it pays for."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustopt.core.checks import as_number, as_vector
+from robustopt.core.display import Summarised
+from robustopt.core.distribution import Distribution
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
+from robustopt.payoffs.base import Combination
+from robustopt.payoffs.path import PathPayoff
+from robustopt.pricing.market import Market
+from robustopt.pricing.periods.stages import Grid
+from robustopt.pricing.periods.step import Induction, Node, Step
+from robustopt.pricing.periods.tree import Tree
+from robustopt.solving.certificate import Certificate
+
+#: States in each period's grid, for estimators that stay on the scenarios and for the others.
+GRID_SIZES = 400, 120
+
+
+class Policy:
+    """The hedge at any date, given the prices so far. Paths need not come from the scenarios.
+
+    A ``path`` starts with today's price and has one more for each period that has passed.
+    """
+
+    def __init__(self, step: Step, payoff: PathPayoff, spot: float, induction: Induction) -> None:
+        self._step, self._payoff, self._spot, self._induction = step, payoff, spot, induction
+
+    def hedge(self, path: Any) -> float:
+        """The units of the asset to hold over the period that starts at the path's last price."""
+        return self._at(self._checked(path))[1]
+
+    def run(self, path: Any) -> pd.DataFrame:
+        """Trade along a path, starting with the price as capital.
+
+        Returns
+        -------
+        DataFrame
+            A row per date: the asset's ``price``; the ``value`` of the contract, which at expiry
+            is its payoff; the ``wealth`` of the hedge; the ``hedge`` taken for the next period;
+            and ``exercise``, true where an American holder does best to stop.
+        """
+        prices, market = self._checked(path), self._step.market
+        rows = [self._at(prices[: date + 1]) for date in range(len(prices))]
+        wealth = [rows[0][0]]
+        for before, after, (_, units, _) in zip(prices, prices[1:], rows, strict=False):
+            wealth.append(
+                wealth[-1] / market.discount + units * (after - before * market.forward[0])
+            )
+        index = path.index if isinstance(path, pd.Series | pd.DataFrame) else None
+        table = pd.DataFrame(rows, index, ["value", "hedge", "exercise"])
+        return table.assign(price=prices, wealth=wealth)[
+            ["price", "value", "wealth", "hedge", "exercise"]
+        ]
+
+    def _checked(self, path: Any) -> FloatArray:
+        prices = as_vector(np.atleast_1d(path) if np.ndim(path) == 0 else path, "path")
+        as_number(prices.min(), "Each price of the path", above=0)
+        if abs(prices[0] / self._spot - 1) > 1e-6:
+            raise InputError(
+                f"The path must start with the spot {self._spot:.10g}, not {prices[0]:.10g}."
+            )
+        if len(prices) > self._step.periods + 1:
+            raise InputError(
+                f"A path over {self._step.periods} periods has at most {self._step.periods + 1} "
+                f"prices, not {len(prices)}."
+            )
+        return prices
+
+    def _node(self, prices: FloatArray) -> tuple[PathPayoff, FloatArray, Node] | None:
+        """The live contract, its state, and the answer for holding it on."""
+        live, periods = self._payoff._live(prices), self._step.periods
+        if live is None:
+            return None
+        state = np.array([live._state(prices, periods)])
+        carried = float(live._carried(state, periods)[0])
+        return live, state, self._induction.holding(live, len(prices) - 1, carried)
+
+    def _at(self, prices: FloatArray) -> tuple[float, float, bool]:
+        """The contract's value, the hedge, and whether to exercise early."""
+        left = self._step.periods + 1 - len(prices)
+        if not left:
+            live = self._payoff._live(prices)
+            return 0.0 if live is None else live._paid(prices), 0.0, False
+        found = self._node(prices)
+        return (0.0, 0.0, False) if found is None else self._figures(*found, prices[-1], left)
+
+    def _figures(
+        self, live: PathPayoff, state: FloatArray, node: Node, price: float, left: int
+    ) -> tuple[float, float, bool]:
+        worth = live._worth(state, np.array([node.value]), np.zeros(1))[0]
+        numeraire = price if live._per_share else 1.0
+        value = worth * numeraire + live._cash * self._step.market.discount**left
+        stop = worth > node.value + self._step.settings.tol * node.certificate.scale
+        return float(value), float(node.exposure * numeraire / price), bool(stop)
+
+    def __repr__(self) -> str:
+        return f"Policy({self._payoff!r}, {self._step.periods} periods)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyResult(Summarised):
+    """A price over several periods.
+
+    Attributes
+    ----------
+    price : float
+    policy : Policy
+        The hedge at every date.
+    hedge : array of shape (1,)
+        The units to hold over the first period.
+    measure : Distribution
+        The worst-case martingale measure of the first period's closing price.
+    certificate : Certificate
+        The price, less and plus its error. The note says if that is an estimate.
+    grid_error : float
+        0 where the whole tree was solved.
+    side, estimator, payoff, market, periods
+        What was priced, and how.
+    """
+
+    price: float
+    policy: Policy
+    hedge: FloatArray
+    measure: Distribution
+    certificate: Certificate
+    grid_error: float
+    side: str
+    estimator: str
+    payoff: PathPayoff
+    market: Market
+    periods: int
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        title = f"{self.side.capitalize()} of {self.payoff!r} over {self.periods} periods"
+        return f"{title}: {self.estimator}", {
+            "price": self.price,
+            "first hedge": self.hedge,
+            "grid error": f"{self.grid_error:.1e}",
+            "certificate": self.certificate,
+        }
+
+
+def induct(step: Step, payoff: PathPayoff, market: Market, grid_size: int | None) -> PolicyResult:
+    """Price on the whole tree if it is small and no grid is asked for, and else on a grid."""
+    bound, spot = payoff._bind(market.assets), float(market.spot[0])
+    today = np.array([spot])
+    first = step.price(
+        Combination(())
+    )  # raises now, and on the whole sample, if there is an arbitrage
+    carried = float(bound._carried(np.array([bound._state(today, step.periods)]), step.periods)[0])
+    on_sample = step.estimator.reach is None
+    induction: Induction | None = None
+    if on_sample and grid_size is None and (tree := Tree(step, bound)).levels(bound, 0, carried):
+        induction = tree
+    induction = induction or Grid(step, bound, spot, grid_size or GRID_SIZES[not on_sample])
+
+    policy = Policy(step, bound, spot, induction)
+    found = policy._node(today)
+    price, units, _ = (
+        (0.0, 0.0, False) if found is None else policy._figures(*found, spot, step.periods)
+    )
+    node = first if found is None else found[2]
+    numeraire = spot if bound._per_share else 1.0
+    error = float(node.total_error * numeraire)
+    certificate = replace(
+        node.certificate._times(numeraire),
+        lower=price - error,
+        upper=price + error,
+        note=induction.note,
+    )
+    return PolicyResult(
+        price,
+        policy,
+        np.array([units]),
+        Distribution(spot * node.returns[:, None], node.probabilities, market.assets).merged(),
+        certificate,
+        error if induction.note else 0.0,
+        "superhedge" if step.side > 0 else "subhedge",
+        step.estimator.name,
+        payoff,
+        market,
+        step.periods,
+    )

@@ -1,0 +1,196 @@
+"""Induction over a grid of states that adapts to the value at each date.
+
+A cell is bisected where its midpoint lies furthest from the chord, weighted by how easily the cell
+is reached. That distance also estimates the interpolation error, which is carried back to today
+under the worst-case measures.
+"""
+
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from robustopt.core.types import FloatArray
+from robustopt.payoffs.base import Payoff
+from robustopt.payoffs.function import Function
+from robustopt.payoffs.path import PathPayoff
+from robustopt.payoffs.single import call, piecewise_linear
+from robustopt.pricing.periods.step import Node, Step, arrivals
+
+_BESIDE = 1e-10  # how far, relatively, the two sides of a jump are sampled
+_FINEST = 1e-6  # the least cell, relative to the spread of the states
+_FARTHEST = 1e4
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A value on arrival at one date: linear between states, and beyond the last two."""
+
+    states: FloatArray
+    values: FloatArray
+    carried_errors: FloatArray  # at each state
+    chord_errors: FloatArray  # in each cell
+    steepness: float  # a typical slope
+
+    def _located(self, states: FloatArray) -> tuple[np.ndarray, FloatArray, FloatArray]:
+        cell = np.clip(np.searchsorted(self.states, states) - 1, 0, len(self.states) - 2)
+        width = np.diff(self.states)[cell]
+        return cell, width, (states - self.states[cell]) / width
+
+    def value(self, states: FloatArray) -> FloatArray:
+        cell, _, share = self._located(states)
+        return self.values[cell] + share * np.diff(self.values)[cell]
+
+    def error(self, states: FloatArray) -> FloatArray:
+        """Zero at a state of the grid would miss a peak beside it, so a share of it stays."""
+        cell, width, share = self._located(states)
+        share, chord = np.clip(share, 0, 1), self.chord_errors[cell]
+        local = 4 * share * (1 - share) * chord + np.minimum(chord, self.steepness * width)
+        return local + np.interp(states, self.states, self.carried_errors)
+
+
+class Grid:
+    """A stage for each date, built backwards from expiry."""
+
+    def __init__(self, step: Step, payoff: PathPayoff, spot: float, size: int) -> None:
+        self.step, self.spot, self.size = step, spot, size
+        self.note = f"on a grid of up to {size} states a period, with its error estimated"
+        # The volatility that the seller's estimator sees; the history's, if that is more.
+        market, forward = step.market, step.market.forward[0]
+        seller = Step(step.estimator, market, 1, 1, step.settings)
+        seen = market.probabilities @ np.abs(market.prices[:, 0] - forward) / 2
+        self.volatility = 2.5 * max(seller.price(call(forward)).value, seen, 1e-12)
+        self.stages: dict[tuple[bool, int], Stage] = {}
+        self.payoff = payoff
+        for date in range(step.periods, 0, -1):
+            for contract in filter(None, (payoff._successor, payoff)):
+                self.stages[contract == payoff, date] = self._stage(contract, date)
+
+    def holding(self, payoff: PathPayoff, date: int, carried: float) -> Node:
+        stage = self.stages[payoff == self.payoff, date + 1]
+        ahead: Payoff
+        if self.step.estimator.reach is not None:
+            ahead = _in_returns(payoff, stage, carried)
+        elif date + 1 < self.step.periods:
+            ahead = Function(partial(_ahead, payoff, stage.value, carried))
+        else:  # the scenarios meet the payoff itself
+            return self.step.price(
+                Function(partial(_ahead, payoff, partial(self._paid, payoff), carried))
+            )
+        node = self.step.price(ahead)
+        errors = _ahead(payoff, stage.error, carried, node.returns)
+        return node._replace(error=self.step.market.discount * np.abs(node.probabilities) @ errors)
+
+    def _paid(self, payoff: PathPayoff, states: FloatArray) -> FloatArray:
+        successor = payoff._successor
+        other = self._paid(successor, states) if successor else np.zeros(len(states))
+        return payoff._worth(
+            states, payoff._final(payoff._carried(states, self.step.periods)), other
+        )
+
+    def _stage(self, payoff: PathPayoff, date: int) -> Stage:
+        periods, solved = self.step.periods, {}
+
+        def sample(state: float) -> tuple[float, float]:
+            states = np.array([state])
+            if date == periods:
+                return self._paid(payoff, states)[0], 0.0
+            carried = float(payoff._carried(states, periods)[0])
+            if carried not in solved:
+                node = self.holding(payoff, date, carried)
+                solved[carried] = node.value, node.total_error
+            value, error = solved[carried]
+            other = self.stages[False, date] if payoff._successor else None
+            others = other.value(states) if other else np.zeros(1)
+            worth = payoff._worth(states, np.array([value]), others)[0]
+            margin = other.error(states) if other else 0.0
+            shifted = (
+                payoff._worth(states, np.array([value + e * error]), others + e * margin)
+                for e in (-1, 1)
+            )
+            return worth, max(abs(bound[0] - worth) for bound in shifted)
+
+        # States gather around that of a path which follows the forward.
+        path = self.spot * self.step.market.forward[0] ** np.arange(date + 1)
+        centre = payoff._state(path, periods)
+        size = max(abs(payoff._state(path[:1], periods)), 1.0) if payoff._per_share else centre
+        spread = size * min(self.volatility * np.sqrt(date), 1.0)
+        states = _first_states(centre, spread, size, payoff._breaks(periods), payoff._per_share)
+        budget = self.size * (4 if date == periods else 1)
+        return _adapted(sample, states, centre, spread, budget, self.step.settings.tol)
+
+
+def _ahead(
+    payoff: PathPayoff,
+    value: Callable[[FloatArray], FloatArray],
+    carried: float,
+    returns: FloatArray,
+) -> FloatArray:
+    states, factors = arrivals(payoff, np.array(carried), returns)
+    return factors * value(states)
+
+
+def _in_returns(payoff: PathPayoff, stage: Stage, carried: float) -> Payoff:
+    """The value ahead as a piecewise-linear function of the gross return."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        knots = carried / stage.states if payoff._per_share else stage.states / carried
+    knots = knots[(knots > 1 / _FARTHEST) & (knots < _FARTHEST)]
+    knots = np.union1d(knots, [0, _FARTHEST, 2 * _FARTHEST])
+    values = _ahead(payoff, stage.value, carried, knots)
+    jump = np.flatnonzero(np.diff(knots) < 4 * _BESIDE * knots[1:])
+    knots[jump + 1] = knots[jump] = (knots[jump] + knots[jump + 1]) / 2
+    return piecewise_linear(knots, values)
+
+
+def _first_states(
+    centre: float, spread: float, size: float, breaks: FloatArray, signed: bool
+) -> FloatArray:
+    near = np.array([0.37, 1.1, 2.1, 3.5, 6.0])  # uneven, so that no symmetry hides a bend
+    offsets = np.append(-near, 0.93 * near) * spread
+    far = centre + size * np.array([1.0, 10.0, _FARTHEST, 2 * _FARTHEST])
+    states = np.concatenate([centre + offsets, far[far > centre + offsets.max()], [0.0]])
+    states = np.append(states[states >= 0], [-size] if signed else [])
+    breaks = np.unique(breaks[breaks > 0])
+    apart = np.abs(states[:, None] - breaks).min(axis=1, initial=np.inf) > _FINEST * spread
+    return np.union1d(states[apart], np.outer([1 - _BESIDE, 1 + _BESIDE], breaks))
+
+
+def _adapted(
+    sample: Callable[[float], tuple[float, float]],
+    first: FloatArray,
+    centre: float,
+    spread: float,
+    budget: int,
+    tol: float,
+) -> Stage:
+    """Bisect each first cell once, and then the worst cells until the budget is spent."""
+    samples = {state: sample(state) for state in first.tolist()}
+    near = [value for state, (value, _) in samples.items() if abs(state - centre) <= 6 * spread]
+    scale = float(np.ptp(near))
+    chords = dict.fromkeys(samples, 0.0)  # by the left end of each cell
+    narrow = np.maximum(_FINEST * spread, 100 * _BESIDE * np.abs(first[1:]))
+    cells = [
+        (-np.inf, a, b)
+        for a, b, least in zip(first, first[1:], narrow, strict=False)
+        if b - a > least
+    ]
+    while cells and (len(samples) < budget or cells[0][0] == -np.inf):
+        priority, left, right = heapq.heappop(cells)
+        if -priority < tol * scale / 100:
+            break
+        middle = (left + right) / 2
+        samples[middle] = sample(middle)
+        surplus = abs(samples[middle][0] - (samples[left][0] + samples[right][0]) / 2)
+        chords[left] = chords[middle] = max(surplus / 2, chords[left] / 16)
+        for a, b in ((left, middle), (middle, right)):
+            if b - a > _FINEST * spread and chords[a] > 0:
+                distance = max(a - centre, centre - b, 0) / spread
+                # A jump never shrinks, but it matters less as its cell does.
+                error = min(chords[a], scale * (b - a) / spread) if scale else chords[a]
+                heapq.heappush(cells, (-error / (1 + (distance / 1.5) ** 4), a, b))
+    states = sorted(samples)
+    values, errors = np.array([samples[state] for state in states]).T
+    widths = np.array([chords[state] for state in states[:-1]])
+    return Stage(np.array(states), values, errors, widths, scale / spread)

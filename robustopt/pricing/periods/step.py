@@ -1,0 +1,80 @@
+"""One period of the induction: the price of a value that is known at the period's end."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from robustopt.core.types import FloatArray
+from robustopt.payoffs.base import Payoff
+from robustopt.payoffs.path import PathPayoff
+from robustopt.pricing.engine import hedge
+from robustopt.pricing.estimators import Estimator
+from robustopt.pricing.market import Market
+from robustopt.pricing.models.program import program_of
+from robustopt.solving.certificate import Certificate
+from robustopt.solving.solvers import Settings
+
+_LEAST_RETURN = 1e-12  # stands in for a gross return of zero where a state is divided by it
+
+
+class Node(NamedTuple):
+    """The answer at one state, in the money of its date."""
+
+    value: float
+    #: The hedge's gain per unit of gross return.
+    exposure: float
+    #: The worst-case measure of the next gross return.
+    returns: FloatArray
+    probabilities: FloatArray
+    #: The certificate of this one period.
+    certificate: Certificate
+    #: How far the value may be off through the periods after this one.
+    error: float = 0.0
+
+    @property
+    def total_error(self) -> float:
+        return self.error + abs(self.certificate.gap)
+
+
+@dataclass(frozen=True)
+class Step:
+    """An estimator on a market whose spot is 1, so that its prices are gross returns."""
+
+    estimator: Estimator
+    market: Market
+    side: int
+    periods: int
+    settings: Settings
+
+    def price(self, ahead: Payoff) -> Node:
+        """Price a function of the gross return."""
+        program = program_of(ahead, self.market, reach=self.estimator.reach, side=self.side)
+        hedged = hedge(self.estimator, program, self.settings)
+        return Node(
+            self.side * hedged.certificate.upper * program.money,
+            float(self.side * hedged.position[0] * program.scale / program.unit[0]),
+            hedged.witness.points[:, 0],
+            hedged.witness.probabilities,
+            hedged.certificate._times(self.side * program.money),
+        )
+
+
+def arrivals(
+    payoff: PathPayoff, states: FloatArray, returns: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The states after gross returns, and what a value there is multiplied by."""
+    if payoff._per_share:
+        returns = np.maximum(returns, _LEAST_RETURN)
+        return states / returns, returns
+    return states * returns, np.ones_like(returns)
+
+
+class Induction(Protocol):
+    """Values at every date and state."""
+
+    #: Empty if the values are exact.
+    note: str
+
+    def holding(self, payoff: PathPayoff, date: int, carried: float) -> Node:
+        """The answer for holding a payoff through the period that starts at this date."""
