@@ -41,6 +41,8 @@ from .pricing.hedging import subhedge as subhedge
 from .pricing.hedging import superhedge as superhedge
 from .pricing.market import Market as Market
 from .pricing.measure import PricingMeasure as PricingMeasure
+from .pricing.periods.policy import Policy as Policy
+from .pricing.periods.policy import PolicyResult as PolicyResult
 from .pricing.result import PriceResult as PriceResult
 from .solving.certificate import Certificate as Certificate
 from .solving.optimum import Solution as Solution
