@@ -34,10 +34,13 @@ def backtest(
       robustopt backtest --window 250 --level 0.99
       robustopt backtest prices.csv --radius 0.001 --plot backtest.png
     """
+    from rich.console import Console
+
     pair = {"VaR": ro.risk.VaR(level), "ES": ro.risk.ES(level)}
     losses = one_asset(position.losses(source))
     plain = ro.stats.rolling_forecasts(pair, losses, window=window)
-    robust = ro.stats.rolling_forecasts(pair, losses, window=window, ambiguity=ball.around)
+    with Console(stderr=True).status(f"Finding the worst case in {len(plain):,} windows"):
+        robust = ro.stats.rolling_forecasts(pair, losses, window=window, ambiguity=ball.around)
     comparison = ro.stats.compare_forecasts(
         losses,
         robust,

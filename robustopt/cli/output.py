@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import sys
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -177,13 +178,18 @@ def _print(report: Report) -> None:
         needed += 2 + (width if spec else min(width, 10))
     for row in rows:
         table.add_row(*row)
-    console.print(printable("\n".join(report.heading)), end="\n\n")
+    print(_wrapped(report.heading, console.width), end="\n\n")
     # Names wrap in a narrow terminal, but a number is never cut.
     options = console.options.update_width(max(console.width, needed))
     lines = console.render_lines(table, options, pad=False)
     print("\n".join("".join(part.text for part in line).rstrip() for line in lines))
     if report.footnotes:
-        console.print(printable("\n" + "\n".join(report.footnotes)))
+        print("\n" + _wrapped(report.footnotes, console.width))
+
+
+def _wrapped(paragraphs: list[str], width: int) -> str:
+    wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(wrapper.fill(printable(text)) for text in paragraphs)
 
 
 def _show(value: Any, spec: str) -> str:

@@ -1,6 +1,8 @@
 """``robustopt price``: a row per estimator of the superhedging price."""
 
 import math
+import re
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -104,18 +106,24 @@ class Terms:
         return read_chain(sheet, self.expiry, self.symbol, source.date_order, source.decimal)
 
     def _horizon(self, source: Source, history: Any, expiry: Any) -> int:
+        dates = history.index
+        dated = expiry is not None and dates.dtype.kind == "M" and len(dates) > 1
+        if dated and expiry <= dates[-1]:
+            raise InputError(
+                f"The quotes expire on {expiry:%Y-%m-%d}, but the history runs to "
+                f"{dates[-1]:%Y-%m-%d}. End it on the day of the quotes with --until."
+            )
         if self.horizon is not None:
             return self.horizon
         if self.quotes is None:
             return 1 if source.returns else 21
-        dates = history.index
-        if expiry is None or dates.dtype.kind != "M" or len(dates) < 2:
+        if not dated:
             raise InputError("Give --horizon: the number of rows from today to the quotes' expiry.")
         days = (expiry - dates[-1]).days
-        if not 0 < days < 3 * 365:
+        if days > 3 * 365:
             raise InputError(
                 f"The quotes expire on {expiry:%Y-%m-%d}, but the history ends on "
-                f"{dates[-1]:%Y-%m-%d}. End it on the day of the quotes, or give --horizon."
+                f"{dates[-1]:%Y-%m-%d}. Bring it up to date, or give --horizon."
             )
         rows = max(1, round(days * (len(dates) - 1) / max(1, (dates[-1] - dates[0]).days)))
         notice(f"The {days} days to expiry are about {rows} rows. To be exact, give --horizon.")
@@ -123,15 +131,16 @@ class Terms:
 
     def _carry(self, quotes: list[Any]) -> tuple[float | None, float]:
         """The forward and the discount factor."""
-        if not quotes or (self.forward is not None and self.discount is not None):
-            return self.forward, 1.0 if self.discount is None else self.discount
-        if self.discount is not None and not 0 < self.discount < math.inf:
-            raise InputError(f"discount must be above 0, not {self.discount:g}.")
-        try:
-            implied = ro.implied_forward(quotes, discount=self.discount)
-        except InputError as error:
-            raise InputError(f"{error} Or give both --forward and --discount.") from None
-        return implied.forward if self.forward is None else self.forward, implied.discount
+        discount = self.discount
+        if quotes and discount is None:
+            try:
+                discount = ro.implied_forward(quotes).discount
+            except InputError:
+                notice("The quotes imply no discount factor, so it is 1. Set it with --discount.")
+        discount = 1.0 if discount is None else discount
+        if quotes and self.forward is None:
+            return ro.implied_forward(quotes, discount=discount).forward, discount
+        return self.forward, discount
 
 
 def price(
@@ -179,8 +188,7 @@ def price(
         row["lower"] = result and result.certificate.lower
         row["upper"] = result and result.certificate.upper
     quoted = f", {len(market.quotes)} quotes" if market.quotes else ""
-    usual = median(abs(result.price) for result in comparison.results.values())
-    decimals = min(max(7 - math.ceil(math.log10(usual or 1)), 2), 12)
+    results = comparison.results.values()
     return Report(
         heading=[
             f"{payoff!r} on {history.name}: spot {spot:.7g}, forward {forward:.7g}, "
@@ -201,8 +209,8 @@ def price(
         rows=rows,
         formats={
             "estimator": "",
-            "price": f".{decimals}f",
-            "hedge": "#.4g",
+            "price": _fixed(median(abs(result.price) for result in results), 7),
+            "hedge": _fixed(max(1e-3 / spot, *(abs(r.hedge[0]) for r in results)), 4),
             "gap": ".0e",
             "radius": ".3g",
             "density_bound": ".3g",
@@ -210,12 +218,27 @@ def price(
         },
         draw=lambda figure: ro.plot.hedge(comparison, ax=figure.subplots()),
         footnotes=[
-            "hedge: units of the asset to hold"
-            + (", beside the options that --json lists." if market.quotes else ".")
-            + " gap: between the certified bounds.",
-            *(f"{name}: {in_options(str(error))}" for name, error in comparison.errors.items()),
+            "hedge: units of the asset to hold. gap: between the certified bounds.",
+            *(["The hedges also hold options, which --json lists."] if market.quotes else []),
+            *_reasons(comparison.errors),
         ],
     )
+
+
+def _fixed(size: float, digits: int) -> str:
+    """The format that shows a number of this size to so many digits, and others in line with it."""
+    return f".{min(max(digits - math.ceil(math.log10(size or 1) - 1e-6), 2), 12)}f"
+
+
+def _reasons(errors: dict[str, Exception]) -> list[str]:
+    """Why estimators have no price. The trades of each arbitrage are left to --json and --csv."""
+    names = defaultdict(list)
+    for name, error in errors.items():
+        text = str(error)
+        if (remedy := re.search(r"The smallest radius .*?\d\.(?= |$)", text)) is not None:
+            text = f"There is an arbitrage against history. {remedy[0]}"
+        names[in_options(text)].append(name)
+    return [f"No price for {', '.join(group)}. {text}" for text, group in names.items()]
 
 
 def _positions(market: Any, results: dict[str, Any]) -> list[dict[str, Any]]:

@@ -26,6 +26,10 @@ _REMEDIES = {
     r"\buse read_returns": "add --returns",
     r"\bread (it|them) as prices": "leave out --returns",
     r"\b(ro\.)?repair_quotes(\(\w*\))?": "--repair",
+    r"from ro\.implied_forward\(quotes\)": "from parity, by leaving out --forward and --discount",
+    r" \(see \.option_positions\)": "",
+    r"\b(forward|discount)=(?= )": r"--\1",
+    r"Give the forward yourself": "Give --forward",
     r"\bdensity_bound\b(?!=)": "--density-bound",
 }
 

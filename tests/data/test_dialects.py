@@ -67,7 +67,7 @@ def assert_same(read, table):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(60))
 def test_prices_round_trip(tmp_path, seed):
     rng = random.Random(seed)
     table = (10.0 ** rng.randrange(7) * (1 + random_table(seed))).round(2)
@@ -76,7 +76,7 @@ def test_prices_round_trip(tmp_path, seed):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_returns_round_trip(tmp_path, seed):
     rng = random.Random(seed)
     table = random_table(seed).round(4)

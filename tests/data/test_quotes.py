@@ -22,7 +22,8 @@ def described(quotes):
     [
         WIDE + "95,6.5,7,0,1.25",
         "Put Ask;Put Bid;Strike Price;Call Ask;Call Bid|1,25;-;95,00;7,00;6,50",
-        "X,Last: 101|Expiration Date,Calls,Bid,Ask,Strike,Puts,Bid,Ask|Fri Jun 18 2021,a,6.5,7,95,b,0,1.25",
+        "X,Last: 101|Expiration Date,Calls,Bid,Ask,Strike,Puts,Bid,Ask|"
+        "Fri Jun 18 2021,a,6.5,7,95,b,0,1.25",
         "Puts,,,Calls,|Bid,Ask,Strike,Bid,Ask|0,1.25,95,6.5,7",
         "type,strike,bid,ask|P,95,0,1.25|C,95,6.5,7",
         CONTRACTS,

@@ -1,0 +1,122 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import robustopt as ro
+
+ODD = r"_$\frac$"
+RETURNS = [-0.10, -0.04, -0.01, 0.01, 0.03, 0.08]
+LOSSES = np.random.default_rng(0).exponential(size=500)
+
+
+@pytest.fixture
+def ax():
+    """Axes that must still render when the test is done."""
+    figure = Figure(figsize=(3, 2))
+    yield figure.subplots()
+    figure.savefig(io.BytesIO(), format="raw")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_hedge_covers_the_payoff_over_the_scenarios(ax):
+    market = ro.Market(pd.Series(RETURNS, name=ODD))
+    assert ro.plot.hedge(ro.superhedge(ro.payoffs.call(1, ODD), market), ax=ax) is ax
+    (prices, payoff), (_, hedge) = (line.get_data() for line in ax.lines)
+    np.testing.assert_allclose(payoff, np.maximum(prices - 1, 0))
+    np.testing.assert_allclose(hedge, 0.08 * (prices - 0.9) / 0.18, atol=1e-7)
+    np.testing.assert_allclose(np.sort(ax.collections[0].get_offsets()[:, 0]), [0.9, 1.08])
+
+
+def test_a_hedge_off_the_chart_is_named(ax):
+    ro.plot.hedge(ro.compare_estimators(ro.payoffs.call(1), ro.Market(RETURNS)), ax=ax)
+    assert {"plug-in: 0.044444", "model-free: 1 (off the chart)"} <= set(legend(ax))
+
+
+def test_a_hedge_of_several_assets(ax):
+    market = ro.Market(np.random.default_rng(0).normal(0, 0.05, (30, 2)))
+    ro.plot.hedge({ODD: ro.superhedge(ro.payoffs.best_of_call(1), market)}, ax=ax)
+    payoffs, hedges = ax.lines[0].get_data()
+    assert (hedges - payoffs).min() == pytest.approx(0, abs=1e-7)
+    assert len(legend(ax)) == 2
+
+
+def test_worst_case_tails(ax):
+    losses = [0.0, 1.0, 2.0, 3.0]
+    result = ro.worst_case(ro.risk.ES(0.75), losses, ambiguity=ro.Wasserstein(0.5))
+    worst, sample, value = ro.plot.worst_case(result, losses, ax=ax).lines
+    np.testing.assert_allclose(sample.get_ydata()[:4], [1, 0.75, 0.5, 0.25])
+    assert worst.get_xdata().max() == value.get_xdata()[0] == pytest.approx(5)
+
+
+def test_frontier(ax):
+    returns = [[0.02, -0.01], [-0.02, 0.03], [0.01, 0.01]]
+    result = ro.efficient_frontier(ro.risk.ES(0.9), returns, points=3)
+    (line,) = ro.plot.frontier({ODD: result}, ax=ax).lines
+    np.testing.assert_allclose(line.get_xydata()[-1], [0.01, 0.01], atol=1e-6)
+
+
+def test_radius_is_sorted(ax):
+    table = ro.studies.radius_sensitivity({ODD: lambda radius: 1 + radius}, [0.2, 0.0, 0.1])
+    np.testing.assert_allclose(ro.plot.radius(table, ax=ax).lines[0].get_ydata(), [1, 1.1, 1.2])
+
+
+@pytest.mark.parametrize("days", [pd.date_range, pd.period_range])
+def test_rolling(ax, days):
+    series = pd.Series([1.0, 3.0, 2.0, 0.0], days("2021-01-01", periods=4, freq="D"))
+    table = ro.studies.rolling({ODD: max, "min": min}, series, window=2)
+    lines = ro.plot.rolling(table, ax=ax).lines
+    assert [list(line.get_ydata()) for line in lines] == [[3, 3, 2], [1, 2, 0]]
+
+
+def test_convergence_counts_failures(ax):
+    table = pd.DataFrame({"size": [5, 5, 50, 50], "estimator": "a", "value": [1, 3, 1, np.nan]})
+    ro.plot.convergence(table, truth=1, ax=ax)
+    assert list(ax.lines[0].get_ydata()) == [2, 1]
+    assert legend(ax) == ["a (1 of 4 runs failed)", "truth"]
+
+
+def test_performance_profile(ax):
+    table = pd.DataFrame(
+        {"problem": ["p", "q", "p", "q"], "solver": ["A", "A", "B", "B"], "time": [1.0, 1, 4, 2]}
+    ).assign(method="direct", tolerance=1e-6, success=True, status="solved", time_limit=60.0)
+    fast, slow = ro.plot.performance_profile(table, ax=ax).lines
+    assert fast.get_ydata()[0] == slow.get_ydata()[-1] == 1
+    assert slow.get_ydata()[0] == 0
+
+
+def test_zones_put_the_statistic_in_its_colour(ax):
+    comparison = ro.stats.compare_forecasts(LOSSES, 3.0, 9.0, level=0.95)
+    ro.plot.zones({ODD: comparison}, ax=ax)
+    green = ax.patches[0]
+    assert comparison.zone == "green"
+    assert green.get_x() < ax.lines[0].get_xdata()[0] < green.get_x() + green.get_width()
+
+
+def test_breaches_align_by_label(ax):
+    losses = pd.Series([9.0, 1.0, 3.0, 2.0], [10, 11, 12, 13])
+    ro.plot.breaches(losses, pd.Series(2.0, [11, 12, 13], name=ODD), ax=ax)
+    assert ax.lines[-1].get_xydata().tolist() == [[12, 3]]
+    with pytest.raises(ro.InputError, match="label"):
+        ro.plot.breaches(losses, pd.Series(2.0, [1, 2]), ax=ax)
+
+
+def test_mean_excess_with_an_unbounded_band(ax):
+    with pytest.warns(ro.RobustOptWarning):
+        result = ro.stats.mean_excess(LOSSES, [0, 1, np.sort(LOSSES)[-3]], seed=0)
+    ro.plot.mean_excess(result, ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.values)
+    assert len(ax.collections) == 2
+    assert np.isfinite(ax.get_ylim()).all()
+
+
+@pytest.mark.parametrize("name", sorted(set(ro.plot.__all__) - {"breaches"}))
+@pytest.mark.parametrize("wrong", [3.0, {}, pd.DataFrame({"x": [1]})])
+def test_anything_else_is_refused(name, wrong):
+    with pytest.raises(ro.InputError, match="Pass what"):
+        getattr(ro.plot, name)(wrong)
