@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import pdtr
 
 from robustopt.core.checks import as_choice, as_level, as_vector
 from robustopt.core.display import Summarised
@@ -19,6 +20,8 @@ FEWEST_EXCEEDANCES = 30
 _THRESHOLDS = 100
 _GROUPS = 500
 _FEWEST_BLOCKS = 25
+#: Quantiles of the Poisson law with mean 1. Picking one is much faster than a Poisson draw.
+_POISSON = np.searchsorted(pdtr(np.arange(12), 1), (np.arange(2**16) + 0.5) / 2**16).astype(float)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -235,7 +238,7 @@ def _studentised_draws(
     counts: FloatArray, residuals: FloatArray, size: int, rng: np.random.Generator
 ) -> FloatArray:
     """The t statistic of the log mean excess under Poisson weights. NaN where no loss remains."""
-    weights = rng.poisson(size=(size, len(counts))).astype(float)
+    weights = _POISSON[rng.integers(len(_POISSON), size=(size, len(counts)), dtype=np.uint16)]
     terms = np.hstack([counts, residuals, residuals**2, residuals * counts, counts**2])
     total, drift, square, cross, count_square = np.hsplit(weights @ terms, 5)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -155,7 +155,15 @@ def estimate_price(
             "Price with periods=1 on returns over the whole horizon."
         )
     low, high = sorted(result.price + sign * (end - found.value) for end in found.interval)
-    return replace(found, value=result.price, interval=(low, high))._warned()
+    doubts = found.caveats
+    intrinsic = market.discount * np.ravel(result.payoff(market.forward[None, :]))[0]
+    if abs(result.price - intrinsic) <= 3 * found.stderr:
+        doubts += (
+            "The price is within three standard errors of the payoff's value at the forward. If "
+            "that value bounds it, as for a call or a put, the limit is not normal and the "
+            "interval is unreliable: lower the density bound or the level.",
+        )
+    return replace(found, value=result.price, interval=(low, high), caveats=doubts)._warned()
 
 
 def _estimate(
@@ -175,8 +183,11 @@ def _estimate(
     if dependence == "long-memory":
         hurst = max(hurst_exponent(sample.losses), hurst_exponent(series))
         error = subsampled_spread(series, hurst)
-        if hurst > 0.95:
-            doubts.append(f"The Hurst exponent is {hurst:.2f}: the losses may not be stationary.")
+        if hurst > 0.9:
+            doubts.append(
+                f"The Hurst exponent is {hurst:.2f}, so the error hardly shrinks with more data. "
+                "The losses may not be stationary, or may have a long but finite memory."
+            )
     else:
         error = spread(series, dependence)
         skewness = skewness_of_mean(series, error.freedom)
@@ -191,10 +202,13 @@ def _estimate(
 
 
 def _unskew(quantile: float, skewness: float) -> float:
-    """The t statistic that Hall's cubic transformation maps to a quantile of a symmetric law."""
-    if abs(skewness) < 1e-8:
-        return quantile
-    return 3 * (math.cbrt(1 + skewness * (quantile - skewness / 6)) - 1) / skewness
+    """The t statistic that Hall's transformation maps to a quantile of a symmetric law.
+
+    Three terms of the inverse's series keep it increasing, without its vertical tangent.
+    """
+    shifted = quantile - skewness / 6
+    bend = skewness * shifted
+    return shifted * (1 - bend / 3 + 5 * bend**2 / 27)
 
 
 def _inflation(series: FloatArray, error: Spread) -> float:

@@ -122,6 +122,8 @@ def _law_variance(law: Law, first: RiskMeasure, second: RiskMeasure) -> float:
     slope = partial(_law_slope, law)
 
     def variance(points: FloatArray, weights: FloatArray) -> float:
+        if points[0] == points[-1]:
+            return 0.0
         curve = _influence(first, points, weights, slope)
         curve -= _influence(second, points, weights, slope)
         return float(np.sum((np.sqrt(weights) * curve) ** 2))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from robustopt.ambiguity.worst import worst_case
 from robustopt.core.checks import as_count, as_probabilities, as_vector
 from robustopt.core.errors import InputError, RobustOptError
 from robustopt.core.types import FloatArray
@@ -81,7 +82,5 @@ def _forecast(
     weights = {} if probabilities is None else {"probabilities": probabilities}
     if ambiguity is None:
         return [measure(past, **weights) for measure in measures.values()]
-    from robustopt.ambiguity import worst_case
-
     ball = ambiguity(past) if callable(ambiguity) else ambiguity
     return [worst_case(m, past, ambiguity=ball, **weights).value for m in measures.values()]
