@@ -20,7 +20,7 @@ PREFERENCES = {
     "second-order": ("CLARABEL", "ECOS", "SCS"),
     "exponential": ("CLARABEL", "ECOS", "SCS"),
     "power": ("CLARABEL", "SCS"),
-    "semidefinite": ("CLARABEL", "SCS"),
+    "semidefinite": ("SCS", "CLARABEL"),
     "mixed-integer linear": ("HIGHS",),
     "mixed-integer conic": ("MOSEK", "GUROBI", "SCIP", "ECOS_BB"),
 }
