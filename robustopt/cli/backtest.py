@@ -2,12 +2,10 @@
 
 from typing import Annotated, Any
 
-from typer import Option
-
 import robustopt as ro
 from robustopt.cli.output import Report
-from robustopt.cli.parts import Ball, Confidence, Level, Position
-from robustopt.cli.source import Source, one_asset, span
+from robustopt.cli.parts import Ball, Confidence, Level, Position, default_dependence
+from robustopt.cli.source import Source, one_asset, span, text_option
 
 _VERDICTS = {
     "green": "The Wasserstein forecasts score significantly better than the plain ones",
@@ -20,7 +18,9 @@ def backtest(
     *,
     position: Position,
     ball: Ball,
-    window: Annotated[int, Option(metavar="ROWS", help="The history of each forecast.")] = 500,
+    window: Annotated[
+        int | None, text_option("ROWS", "Behind each forecast. Default: 500, or half the data.")
+    ] = None,
     level: Level = 0.975,
     confidence: Confidence = 0.95,
     source: Source,
@@ -38,6 +38,7 @@ def backtest(
 
     pair = {"VaR": ro.risk.VaR(level), "ES": ro.risk.ES(level)}
     losses = one_asset(position.losses(source))
+    window = min(500, (len(losses) + 1) // 2) if window is None else window
     plain = ro.stats.rolling_forecasts(pair, losses, window=window)
     with Console(stderr=True).status(f"Finding the worst case in {len(plain):,} windows"):
         robust = ro.stats.rolling_forecasts(pair, losses, window=window, ambiguity=ball.around)
@@ -46,7 +47,7 @@ def backtest(
         robust,
         plain,
         level=level,
-        dependence="mixing",
+        dependence=default_dependence(len(plain)),
         confidence=confidence,
     )
     rows = [

@@ -195,5 +195,6 @@ def _wrapped(paragraphs: list[str], width: int) -> str:
 def _show(value: Any, spec: str) -> str:
     if _plain(value) is None:
         return "-"
-    text = printable(format(value, spec))
-    return text.removeprefix("-") if spec and not text.strip("-0.%") else text
+    if not spec or math.isinf(value):
+        return printable(str(value))
+    return format(value, spec if spec == "d" else f"z{spec}")  # z: no minus sign on a zero

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import robustopt as ro
+from robustopt.cli.running import notice
 from robustopt.cli.source import Source, names, text_option
 from robustopt.core.errors import InputError
 
@@ -21,6 +22,14 @@ def named_measure(name: str, level: float) -> Any:
     if name.lower() not in MEASURES:
         raise InputError(f"--measure must be one of {', '.join(MEASURES)}, not {name!r}.")
     return getattr(ro.risk, MEASURES[name.lower()])(level)
+
+
+def default_dependence(observations: int) -> str:
+    """Allow for serial dependence wherever there are enough observations to measure it."""
+    if observations >= 30:
+        return "mixing"
+    notice(f"{observations} observations are too few to show dependence, so none is assumed.")
+    return "iid"
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ def portfolio(
     if min_return is None:
         best = ro.optimize_portfolio(risk, returns, **options)
     else:
-        (best,) = ro.efficient_frontier(risk, returns, targets=[min_return], **options).portfolios
+        best = _with_return(min_return, risk, returns, options)
     plain = ro.portfolio_risk(risk, best.weights, returns)
     means, risks = returns.mean(), risk(-returns)
 
@@ -88,6 +88,17 @@ def portfolio(
             f"On the sample: risk {plain:.4%}, mean return {best.expected_return:.4%} per row.",
         ],
     )
+
+
+def _with_return(floor: float, risk: Any, returns: Any, options: dict[str, Any]) -> Any:
+    try:
+        return ro.efficient_frontier(risk, returns, targets=[floor], **options).portfolios[0]
+    except ro.InfeasibleError:
+        most = ro.optimize_portfolio(ro.risk.Mean(), returns, constraints=options["constraints"])
+        raise InputError(
+            f"--min-return {floor:g} is out of reach: within the limits on the weights, the "
+            f"largest mean return per row is {most.expected_return:.4g}."
+        ) from None
 
 
 def _check_limits(assets: int, low: float, high: float | None, min_return: float | None) -> None:

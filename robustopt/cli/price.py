@@ -188,7 +188,8 @@ def price(
         row["lower"] = result and result.certificate.lower
         row["upper"] = result and result.certificate.upper
     quoted = f", {len(market.quotes)} quotes" if market.quotes else ""
-    results = comparison.results.values()
+    usual_price = median(abs(result.price) for result in comparison.results.values())
+    largest_hedge = max(abs(result.hedge[0]) for result in comparison.results.values())
     return Report(
         heading=[
             f"{payoff!r} on {history.name}: spot {spot:.7g}, forward {forward:.7g}, "
@@ -209,8 +210,8 @@ def price(
         rows=rows,
         formats={
             "estimator": "",
-            "price": _fixed(median(abs(result.price) for result in results), 7),
-            "hedge": _fixed(max(1e-3 / spot, *(abs(r.hedge[0]) for r in results)), 4),
+            "price": _fixed(usual_price, 7),
+            "hedge": _fixed(max(largest_hedge, usual_price / spot), 4),
             "gap": ".0e",
             "radius": ".3g",
             "density_bound": ".3g",
@@ -230,7 +231,7 @@ def _fixed(size: float, digits: int) -> str:
     return f".{min(max(digits - math.ceil(math.log10(size or 1) - 1e-6), 2), 12)}f"
 
 
-def _reasons(errors: dict[str, Exception]) -> list[str]:
+def _reasons(errors: dict[str, Any]) -> list[str]:
     """Why estimators have no price. The trades of each arbitrage are left to --json and --csv."""
     names = defaultdict(list)
     for name, error in errors.items():

@@ -2,11 +2,17 @@
 
 from typing import Annotated, Any
 
-from typer import Option
-
 import robustopt as ro
 from robustopt.cli.output import Report
-from robustopt.cli.parts import MEASURES, Ball, Confidence, Level, Position, named_measure
+from robustopt.cli.parts import (
+    MEASURES,
+    Ball,
+    Confidence,
+    Level,
+    Position,
+    default_dependence,
+    named_measure,
+)
 from robustopt.cli.running import notice
 from robustopt.cli.source import Source, span, text_option
 
@@ -21,8 +27,8 @@ def risk(
     level: Level = 0.975,
     confidence: Confidence = 0.95,
     dependence: Annotated[
-        str, Option(metavar="iid|mixing|long-memory", help="What the intervals allow for.")
-    ] = "mixing",
+        str | None, text_option("iid|mixing|long-memory", "For the intervals. Default: mixing.")
+    ] = None,
     source: Source,
 ) -> Report:
     """Risk figures with their intervals and worst cases.
@@ -37,6 +43,7 @@ def risk(
     """
     measures = [named_measure(name, level) for name in measure or ["es", "var"]]
     losses = position.losses(source)
+    dependence = dependence or default_dependence(len(losses))
     rows = []
     for asset, sample in losses.items():
         ambiguity = ball.around(sample)

@@ -30,6 +30,10 @@ _REMEDIES = {
     r" \(see \.option_positions\)": "",
     r"\b(forward|discount)=(?= )": r"--\1",
     r"Give the forward yourself": "Give --forward",
+    r": pass scale=": " for a default radius: check the column",
+    r": shorten it,": ": shorten it with --horizon,",
+    r"a higher p, such as p=inf": "a higher --order, such as inf",
+    r"^p must": "--order must",
     r"\bdensity_bound\b(?!=)": "--density-bound",
 }
 

@@ -59,8 +59,11 @@ def find_block(sheet: Sheet) -> Block:
         return any(map(is_number, row)) or not _count_words(row)
 
     lines = list(rows)
+    numbered = column is None and _numbers_columns(rows[lines[0]])
+    if numbered:
+        sheet.notice(f"line {lines[0]} is taken as a header that numbers the columns, not as data.")
     start = _first_row(
-        rows, [line for line in lines[: 10 * _SAMPLE] if is_data(rows[line])], column
+        rows, [line for line in lines[numbered : 10 * _SAMPLE] if is_data(rows[line])], column
     )
     if start is None:
         raise InputError(
@@ -76,6 +79,12 @@ def find_block(sheet: Sheet) -> Block:
     block = Block(sheet, np.array([rows[line] for line in data], object), data, headers, column)
     _check_widths(block)
     return block
+
+
+def _numbers_columns(row: list[str]) -> bool:
+    """Whether a row is 0, 1, 2, ..., the header that pandas gives an array."""
+    cells = list(filter(None, row))
+    return cells == [str(i) for i in range(len(cells))]
 
 
 def _date_column(sheet: Sheet, rows: dict[int, list[str]]) -> tuple[int | None, bool]:
@@ -172,7 +181,7 @@ def _data_lines(
         elif (
             titled and (row in headers or sum(map(bool, row)) > 1) and not any(map(is_number, row))
         ):
-            if line < last or row in headers:
+            if any(is_number(cell) for rest in below if rest > line for cell in rows[rest]):
                 sheet.notice(f"another table starts at line {line}. Only the first is read.")
             break
         elif any(meaning(cell) == "total" for cell in row):

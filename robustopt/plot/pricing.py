@@ -76,7 +76,7 @@ def _scenarios(ax: Axes, prices: FloatArray, probabilities: FloatArray) -> None:
 def _by_name(result: Any) -> Mapping[Any, Any]:
     results = getattr(result, "results", result)
     if not isinstance(results, Mapping) or not results:
-        results = {getattr(result, "estimator", ""): result}
+        results = {getattr(result, "side", ""): result}
     for each in results.values():
         expect(each, "a one-period ro.superhedge", "portfolio_value", "market", "measure")
     if len({repr(each.payoff) for each in results.values()}) > 1:

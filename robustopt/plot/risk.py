@@ -44,6 +44,9 @@ def worst_case(
     for name, (distribution, color) in curves.items():
         merged = distribution.merged()
         points, tails = merged.points.ravel(), merged.probabilities[::-1].cumsum()[::-1]
+        # The quadrature of a scipy law reaches probabilities of 1e-300 at both ends.
+        shown = (tails > 1e-7) & (merged.probabilities.cumsum() > 1e-7)
+        points, tails = points[shown], tails[shown]
         steps = np.append(points, points[-1]), np.append(tails, tails[-1] / 2)
         ax.step(*steps, where="pre", color=color, label=name)
     label = f"worst-case risk: {result.value:.4g}"

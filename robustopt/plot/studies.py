@@ -27,9 +27,9 @@ def radius(table: pd.DataFrame, *, value: str = "value", ax: Axes | None = None)
     'radius'
     """
     expect(table, "ro.studies.radius_sensitivity", "radius", "estimator", value)
-    return finish(
-        _lines(axes(ax), table.sort_values("radius"), "radius", value, "."), "radius", value
-    )
+    ax = _lines(axes(ax), table.sort_values("radius"), "radius", value, ".")
+    ax.locator_params("x", nbins=5)
+    return finish(ax, "radius", value)
 
 
 def rolling(table: pd.DataFrame, *, value: str = "value", ax: Axes | None = None) -> Axes:
@@ -135,4 +135,5 @@ def performance_profile(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             label=f"{solver}, {method}" + (f", {tol:g}" * (profile["tolerance"].nunique() > 1)),
         )
     ax.set(xscale="log", xlim=(1, end), ylim=(0, 1.03))
-    return finish(ax, "time as a multiple of the fastest", "share of problems solved")
+    beside = (1.02, 0.0)  # a line per solver and method leaves no room for the legend inside
+    return finish(ax, "time as a multiple of the fastest", "share of problems solved", loc=beside)

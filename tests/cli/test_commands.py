@@ -114,6 +114,13 @@ def test_risk_of_a_portfolio(prices):
     assert row["worst_moments"] == pytest.approx(losses.mean() + 3 * losses.std(ddof=0))
 
 
+def test_a_short_history_gives_figures_with_notices():
+    for name in "risk", "backtest":
+        found = document(f"{name} one.csv --since 2021-04-20")
+        assert any("none is assumed" in notice for notice in found["notices"])
+    assert found["window"] == found["forecasts"] == 9
+
+
 def test_portfolio_meets_its_limits(prices):
     returns = prices.pct_change().dropna()
     floor = returns.mean().sort_values() @ [0.1, 0.4, 0.5]
@@ -226,7 +233,8 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
         ("portfolio one.csv", "two assets"),
         ("portfolio three.csv --max-weight 0.1", "at least 0.333"),
         ("portfolio three.csv --measure var", "convex"),
-        ("backtest one.csv", "window"),
+        ("backtest one.csv --window 500", "window"),
+        ("portfolio three.csv --min-return 0.05", "out of reach"),
         ("tail one.csv --family cauchy", "student"),
         ("solvers --size huge", "small"),
     ],

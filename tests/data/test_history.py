@@ -252,6 +252,16 @@ def test_a_title_in_percent_and_a_second_table(write):
     assert "divided by 100" in str(notices[1].message)
 
 
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("save", ["to_csv", "to_parquet"])
+def test_the_header_that_pandas_gives_an_array_is_no_scenario(tmp_path, width, index, save):
+    returns = np.random.default_rng(0).normal(0, 0.01, (5, width))
+    getattr(pd.DataFrame(returns).rename(columns=str), save)(tmp_path / "r", index=index)
+    with pytest.warns(ro.RobustOptWarning, match="numbers the columns"):
+        np.testing.assert_allclose(ro.read_returns(tmp_path / "r"), returns)
+
+
 def test_log_returns_are_converted(write):
     with pytest.warns(ro.RobustOptWarning, match="log returns"):
         returns = ro.read_returns(write("log_return|0.1|-0.1"))
