@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import fft, signal, stats
 
 import robustopt as ro
@@ -129,12 +128,13 @@ def main():
     quick = parser.parse_args().quick
     n, runs, slow_runs, resamples = (1000, 20, 3, 39) if quick else (5000, 2000, 400, 299)
     warnings.simplefilter("ignore", ro.RobustOptWarning)  # runs that warn count like the others
-    rows = {
-        name: coverage(process, n, runs, slow_runs, resamples, np.random.default_rng(seed))
-        for seed, (name, process) in list(enumerate(PROCESSES.items()))[:: 3 if quick else 1]
-    }
     print(f"Coverage in percent of 95% intervals, from {n} simulated losses")
-    print((100 * pd.DataFrame(rows).T).round(1).to_string())
+    for seed, (name, process) in list(enumerate(PROCESSES.items()))[:: 3 if quick else 1]:
+        row = coverage(process, n, runs, slow_runs, resamples, np.random.default_rng(seed))
+        if seed == 0:
+            print(" " * 22, *(f"{column:>6}" for column in row), sep="  ")
+        cells = (f"{100 * share:>{max(len(column), 6)}.1f}" for column, share in row.items())
+        print(f"{name:<22}", *cells, sep="  ", flush=True)
     for columns, count in [("first five columns", runs), ("others", slow_runs)]:
         error = 100 * np.sqrt(0.95 * 0.05 / count)
         print(f"The {columns}: {count} runs, a Monte Carlo standard error of {error:.1f} at 95")

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from robustopt.core.errors import UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure
 from robustopt.risk.distortion import DistortionMeasure
+from robustopt.risk.shortfall import VaR
 from robustopt.stats.linear import Sample, sample_influence
 from robustopt.stats.longrun import spread
-from robustopt.stats.pareto import pareto_likelihood
+from robustopt.stats.shape import shape_above
 
 FEWEST_TAIL_POINTS = 20
 _BATCHES = 50
@@ -27,6 +29,7 @@ def caveats(
     risk = branches[0][1]
     yield from _few_points(risk, sample, influence, overlap)
     yield from _heavy_tail(risk, sample, influence)
+    yield from _atoms(risk, sample)
     yield from _ties(branches, sample, influence, dependence)
     if dependence == "iid":
         yield from _serial(sample, influence)
@@ -55,14 +58,14 @@ def _heavy_tail(risk: RiskMeasure, sample: Sample, influence: FloatArray) -> Ite
             f"{risk!r} weights the tail so much that any unbounded tail is too heavy for a normal "
             "limit: the interval is too narrow."
         )
-    elif shape := _shape_above(centred, limit):
+    elif shape := shape_above(centred, limit):
         yield (
             f"The tail is too heavy: its index is about {1 / shape:.2g}, and a normal limit for "
             f"{risk!r} needs more than {1 / limit:.2g}. The interval may be far too narrow."
         )
     else:
         unchecked = (centred < 0) | math.isinf(risk._moment_order)
-        if _shape_above(np.abs(influence - np.median(influence)) * unchecked, 0.5):
+        if shape_above(np.abs(influence - np.median(influence)) * unchecked, 0.5):
             yield (
                 f"A tail is too heavy: the influence function of {risk!r} seems to have no finite "
                 "variance. The interval may be far too narrow."
@@ -77,19 +80,14 @@ def _heaviest_shape(part: RiskMeasure) -> float:
     return 1 / order - 0.5 if isinstance(part, DistortionMeasure) else 0.5 / order
 
 
-def _shape_above(values: FloatArray, limit: float) -> float | None:
-    """Hill's estimate of the Pareto shape, if it reaches the limit.
-
-    Hill's estimate is positive for light tails too, so a likelihood fit has to agree.
-    """
-    count = min(int(math.sqrt(len(values))), int(np.count_nonzero(values > 0)) - 1)
-    if count < 10:
-        return None
-    top = np.partition(values, -count - 1)[-count - 1 :]
-    hill = float(np.log(top[1:] / top[0]).mean())
-    if hill < limit:
-        return None
-    return hill if pareto_likelihood(top[top > top[0]] - top[0])[0] > limit / 2 else None
+def _atoms(risk: RiskMeasure, sample: Sample) -> Iterator[str]:
+    for level in (part.level for _, part in risk._terms() if isinstance(part, VaR)):
+        tied = sample.probabilities[sample.losses == sample.quantiles(level)]
+        if len(tied) > 1 and tied.sum() > math.sqrt(level * (1 - level) / sample.size):
+            yield (
+                f"{tied.sum():.2%} of the losses equal VaR({level:g}), so there is no density and "
+                "the standard error is only a rough guide. ES needs no density."
+            )
 
 
 def _ties(
@@ -101,10 +99,11 @@ def _ties(
     (value, best), *rivals = branches
     kind = "iid" if dependence == "iid" else "mixing"
     for other, rival in rivals:
-        if math.isinf(rival._moment_order) and rival._tail_mass == 0:
-            yield f"{rival!r} weights an extreme, and may attain the maximum in a larger sample."
+        try:
+            difference = sample.series(influence - sample_influence(rival, sample))
+        except UnsupportedError as error:
+            yield f"The Kusuoka maximiser cannot be checked against all its rivals: {error}"
             return
-        difference = sample.series(influence - sample_influence(rival, sample))
         differs = difference.std() > 1e-9 * influence.std()
         if differs and value - other < 2.5 * spread(difference, kind).stderr:
             yield (

@@ -1,4 +1,4 @@
-"""Match forecasts with the losses that they forecast."""
+"""Check the inputs of a statistic, and match forecasts with the losses that they forecast."""
 
 import warnings
 from collections.abc import Mapping
@@ -36,6 +36,15 @@ class _Part(NamedTuple):
 
 def labels_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a non-negative whole number or a NumPy Generator, not {seed!r:.60}."
+        ) from None
 
 
 def check_time_order(index: pd.Index | None, name: str = "losses") -> None:

@@ -12,9 +12,10 @@ from robustopt.core.checks import as_choice, as_level, as_vector
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.stats.days import check_time_order, labels_of
+from robustopt.stats.days import as_generator, check_time_order, labels_of
 from robustopt.stats.laws import law_mean_excess
 from robustopt.stats.longrun import SHORT_MEMORY, cosine_count
+from robustopt.stats.shape import shape_above
 
 FEWEST_EXCEEDANCES = 30
 _THRESHOLDS = 100
@@ -125,12 +126,20 @@ def mean_excess(
     banded = (excess.counts >= FEWEST_EXCEEDANCES) & (excess.stderr > 0)
     bands = np.repeat([[0.0], [np.inf], [0.0], [np.inf]], len(grid), axis=1)
     if banded.any():
-        rng = np.random.default_rng(seed)
+        rng = as_generator(seed)
         sample = ordered if dependence == "iid" else values
         ratios = _band_ratios(sample, ordered, grid[banded], dependence, confidence, rng)
-        with np.errstate(over="ignore"):
-            relative = excess.stderr[banded] / excess.values[banded]
-            bands[:, banded] = excess.values[banded] * np.exp(-ratios * relative)
+        centre, reach = excess.values[banded], ratios * excess.stderr[banded]
+        bands[::2, banded] = centre * np.exp(-np.maximum(reach[::2], 0) / centre)
+        bands[1::2, banded] = centre + np.maximum(reach[1::2], 0)
+        bands[bands > 1e100 * excess.values] = np.inf  # too many resamples had no loss left
+        if shape := shape_above(ordered - np.median(ordered), 0.5):
+            warnings.warn(
+                f"The tail is too heavy: its index is about {1 / shape:.2g}, and the bands need "
+                "more than 2. They may be far too narrow.",
+                RobustOptWarning,
+                stacklevel=2,
+            )
     if not banded.all():
         warnings.warn(
             f"From threshold {grid[~banded].min():g} up, fewer than {FEWEST_EXCEEDANCES} losses "
@@ -180,7 +189,10 @@ def _band_ratios(
     confidence: float,
     rng: np.random.Generator,
 ) -> FloatArray:
-    """The four edges of the bands for the log mean excess, in independent standard errors."""
+    """How far the four edges of the bands reach, in independent standard errors.
+
+    The lower edges are for the log of the mean excess, which keeps them positive.
+    """
     grid = np.unique(thresholds)
     if len(grid) > 2 * _THRESHOLDS:
         grid = grid[np.unique(-np.geomspace(1, len(grid), 2 * _THRESHOLDS).round().astype(int))]
@@ -189,18 +201,26 @@ def _band_ratios(
     counts, residuals = _group_sums(sample, groups, grid, excess.values)
     tail = (1 - confidence) / 2
     draws = _studentised_draws(counts, residuals, int(np.clip(25 / tail, 1000, 20_000)), rng)
-    highs, lows = np.nan_to_num(draws, nan=1e300), np.nan_to_num(draws, nan=-1e300)
-    edges = np.broadcast_arrays(
-        np.quantile(highs.max(axis=1), 1 - tail, method="higher"),
-        np.quantile(lows.min(axis=1), tail, method="lower"),
-        np.quantile(highs, 1 - tail, axis=0, method="higher"),
-        np.quantile(lows, tail, axis=0, method="lower"),
-    )
+    (lower, near_lower), (upper, near_upper) = (_critical_values(side, tail) for side in draws)
     inflation = 1.0
     if dependence == "mixing":
         stderr = np.linalg.norm(residuals, axis=0) / excess.counts * excess.values
         inflation = stderr / excess.stderr
+    edges = lower, upper, near_lower, near_upper
     return np.array([np.interp(thresholds, grid, edge * inflation) for edge in edges])
+
+
+def _critical_values(draws: FloatArray, tail: float) -> tuple[FloatArray, FloatArray]:
+    """One side's limits by threshold: for all of them together, and for each alone.
+
+    Each threshold is measured against its own spread, so that the skewed draws at the top do not
+    widen the band everywhere. A draw that is not finite counts as outside.
+    """
+    draws = np.where(np.isfinite(draws), draws, 1e150)
+    alone, width = np.quantile(draws, [1 - tail, 0.975], axis=0, method="higher")
+    width = np.maximum(width, 1)
+    together = width * np.quantile((draws / width).max(axis=1), 1 - tail, method="higher")
+    return np.maximum(together, alone), alone
 
 
 def _shuffled_groups(n: int, rng: np.random.Generator) -> IntArray:
@@ -236,13 +256,12 @@ def _group_sums(
 
 def _studentised_draws(
     counts: FloatArray, residuals: FloatArray, size: int, rng: np.random.Generator
-) -> FloatArray:
-    """The t statistic of the log mean excess under Poisson weights. NaN where no loss remains."""
+) -> tuple[FloatArray, FloatArray]:
+    """Under Poisson weights: the t statistic of the log mean excess, and minus that of itself."""
     weights = _POISSON[rng.integers(len(_POISSON), size=(size, len(counts)), dtype=np.uint16)]
     terms = np.hstack([counts, residuals, residuals**2, residuals * counts, counts**2])
     total, drift, square, cross, count_square = np.hsplit(weights @ terms, 5)
     with np.errstate(divide="ignore", invalid="ignore"):
         shift = drift / total
         stderr = np.sqrt(square - 2 * shift * cross + shift**2 * count_square) / total
-        draws = np.log1p(shift) * (1 + shift) / stderr
-    return np.where(np.isfinite(draws), draws, np.nan)
+        return np.log1p(shift) * (1 + shift) / stderr, -shift / stderr

@@ -51,7 +51,7 @@ class Family(NamedTuple):
     law: Any
     parameters: Callable[..., dict[str, float]]
     log_density: Callable[..., FloatArray]  # before location and scale
-    starts: list[list[float]]
+    starts: list[list[float]]  # none for the normal law, whose fit is in closed form
     bounds: list[tuple[float, float]]
 
 
@@ -90,13 +90,7 @@ def _student_log_density(x: FloatArray, df: float) -> FloatArray:
 _PLACE = [(-50.0, 50.0), (-8.0, 8.0)]
 _HYPERBOLIC = [*_PLACE, (-7.0, 5.0), (-4.0, 4.0)]
 FAMILIES = {
-    "normal": Family(
-        stats.norm,
-        lambda loc, size: {"loc": loc, "scale": math.exp(size)},
-        lambda x: -(x * x + math.log(2 * math.pi)) / 2,
-        [[0, 0]],
-        [(-math.inf, math.inf)] * 2,
-    ),
+    "normal": Family(stats.norm, dict, lambda x: -(x * x + math.log(2 * math.pi)) / 2, [], []),
     "student": Family(
         stats.t, _student_parameters, _student_log_density, [[0, 0, 0.2]], [*_PLACE, (1e-4, 5)]
     ),
@@ -121,7 +115,7 @@ def fit_law(losses: Any, family: str) -> LawFit:
     losses : array of shape (n,)
     family : {"normal", "student", "nig", "generalised-hyperbolic"}
         NIG is the normal inverse Gaussian. The hyperbolic likelihood is nearly flat in ``p``, so
-        trust that fitted law more than its parameters.
+        trust that fitted law more than its parameters. Student's ``df`` stays in [0.2, 10000].
 
     Examples
     --------
@@ -150,6 +144,8 @@ def maximise_likelihood(
 
     A bootstrap gives the parameters that it is ``near``, and gets one search with no polish.
     """
+    if not family.starts:
+        return {"loc": float(values.mean()), "scale": float(values.std())}
     low, centre, high = np.quantile(values, [0.16, 0.5, 0.84])
     unit = (high - low) / 2 or values.std()
     standard = (values - centre) / unit

@@ -10,6 +10,7 @@ from robustopt.core.checks import as_choice, as_count, as_vector
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
+from robustopt.stats.days import as_generator
 from robustopt.stats.excess import (
     FEWEST_EXCEEDANCES,
     MeanExcess,
@@ -20,7 +21,8 @@ from robustopt.stats.excess import (
 )
 from robustopt.stats.fits import FAMILIES, LawFit, fit_law, log_density, maximise_likelihood
 from robustopt.stats.laws import density_mean_excess
-from robustopt.stats.pareto import ParetoFit, fit_pareto, pareto_likelihood
+from robustopt.stats.pareto import ParetoFit, fit_pareto
+from robustopt.stats.shape import pareto_likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +95,7 @@ def mean_excess_test(
     (False, 0.05)
     """
     pareto = as_choice(family, "family", [*FAMILIES, "pareto"]) == "pareto"
-    resamples, rng = as_count(resamples, "resamples"), np.random.default_rng(seed)
+    resamples, rng = as_count(resamples, "resamples"), as_generator(seed)
     ordered, grid = np.sort(as_vector(losses, "losses")), as_thresholds(thresholds)
     if grid is None:
         grid = default_thresholds(ordered, 0.1 if pareto else 0.5)

@@ -134,8 +134,11 @@ def estimate_price(
     >>> round(price.value), round(price.stderr, 1)
     (5, 0.1)
     """
-    if not all(hasattr(result, name) for name in ("price", "market", "side", "ambiguity")):
-        raise InputError(f"result must come from superhedge or subhedge, not {result!r:.60}.")
+    if not all(hasattr(result, name) for name in ("price", "market", "side", "ambiguity", "risk")):
+        raise InputError(
+            "result must come from superhedge or subhedge over one period, not a "
+            f"{type(result).__name__}. For a longer option, use returns over its whole horizon."
+        )
     risk, market = result.risk, result.market
     has_ball = result.ambiguity is not None and getattr(result.ambiguity, "radius", None) != 0
     if has_ball or result.penalty is not None or risk is None or risk._tail_mass == 0:
@@ -155,15 +158,22 @@ def estimate_price(
             "Price with periods=1 on returns over the whole horizon."
         )
     low, high = sorted(result.price + sign * (end - found.value) for end in found.interval)
-    doubts = found.caveats
-    intrinsic = market.discount * np.ravel(result.payoff(market.forward[None, :]))[0]
-    if abs(result.price - intrinsic) <= 3 * found.stderr:
-        doubts += (
-            "The price is within three standard errors of the payoff's value at the forward. If "
-            "that value bounds it, as for a call or a put, the limit is not normal and the "
-            "interval is unreliable: lower the density bound or the level.",
-        )
+    doubts = found.caveats + _near_a_bound(result, found.stderr)
     return replace(found, value=result.price, interval=(low, high), caveats=doubts)._warned()
+
+
+def _near_a_bound(result: Any, stderr: float) -> tuple[str, ...]:
+    """At a price that no data could move further, the best hedge sits on a kink."""
+    market = result.market
+    payoffs = result.payoff(np.vstack([market.forward, market.prices]))
+    bounds = market.discount * np.array([payoffs[0], payoffs.min(), payoffs.max()])
+    if np.abs(result.price - bounds).min() > 3 * stderr:
+        return ()
+    return (
+        "The price is within three standard errors of the payoff's least or greatest value, or of "
+        "its value at the forward. Where that bounds the price, the limit is not normal and the "
+        "interval is unreliable: lower the density bound or the level.",
+    )
 
 
 def _estimate(

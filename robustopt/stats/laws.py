@@ -18,11 +18,11 @@ _LANDMARKS = np.array([1e-4, 0.01, 0.16, 0.5, 0.84, 0.99])
 
 def law_mean_excess(law: Any, thresholds: FloatArray | None) -> tuple[FloatArray, FloatArray]:
     """The thresholds, by default from the median to the 99.9% quantile, and the mean excess."""
-    quantile = law.ppf if hasattr(law, "ppf") else law.icdf
     try:
+        quantile = law.ppf if hasattr(law, "ppf") else law.icdf
         low, high = map(float, law.support())
-    except TypeError:
-        raise InputError("Pass one frozen law with all its parameters, such as t(4).") from None
+    except (AttributeError, TypeError):
+        raise InputError("Pass one univariate law with all its parameters, such as t(4).") from None
     if math.isnan(low):
         raise InputError("The law's parameters are not valid: its support is NaN.")
     if thresholds is None:
@@ -34,6 +34,8 @@ def law_mean_excess(law: Any, thresholds: FloatArray | None) -> tuple[FloatArray
 
 
 def _discrete_excess(law: Any, threshold: float) -> float:
+    if not hasattr(law, "ppf"):
+        raise InputError("Pass a discrete law in its frozen form, such as binom(10, 0.3).")
     level = float(law.cdf(threshold))
     return 0.0 if level == 1 else ES(level)(law) - threshold
 

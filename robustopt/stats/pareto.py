@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 from robustopt.core.checks import as_choice, as_count, as_level, as_number, as_vector
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray
 from robustopt.stats.excess import FEWEST_EXCEEDANCES, empirical_excess
+from robustopt.stats.shape import pareto_likelihood
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,27 +118,6 @@ def fit_pareto(
     if method == "least-squares" and shape > 0.4:
         _warn(f'The shape is {shape:.2g}, too heavy for least squares: use method="likelihood".')
     return ParetoFit(threshold, shape, scale, count, count / len(ordered))
-
-
-def pareto_likelihood(excesses: FloatArray) -> tuple[float, float]:
-    """The shape (at least -1) and scale. Given their ratio, both have closed forms (Grimshaw)."""
-    top = float(excesses.max())
-    relative = excesses / top
-
-    def parameters(position: float) -> tuple[float, float]:
-        ratio = math.expm1(position) or 1e-100
-        shape = max(-1.0, float(np.log1p(ratio * relative).mean()))
-        return shape, shape / ratio
-
-    def cost(position: float) -> float:
-        shape, scale = parameters(position)
-        return math.log(scale) + shape
-
-    grid = np.sinh(np.linspace(-3.7, 5, 41))
-    best = int(np.argmin([cost(position) for position in grid]))
-    around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    shape, scale = parameters(optimize.fminbound(cost, *around, xtol=1e-9))
-    return shape, scale * top
 
 
 def _pareto_line(excesses: FloatArray, trim: int) -> tuple[float, float]:

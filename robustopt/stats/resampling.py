@@ -11,7 +11,7 @@ from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure
 from robustopt.stats.caveats import caveats
-from robustopt.stats.days import check_time_order
+from robustopt.stats.days import as_generator, check_time_order
 from robustopt.stats.intervals import Estimate
 from robustopt.stats.linear import Sample, as_sample, ranked_branches, sample_influence
 from robustopt.stats.longrun import SHORT_MEMORY, cosine_count, skewness_of_mean
@@ -121,7 +121,7 @@ def _resample(n: int, length: int, scheme: str, resamples: int, seed: Any) -> An
     """The rows of each resample."""
     import arch.bootstrap
 
-    rows, rng = np.arange(n), np.random.default_rng(seed)
+    rows, rng = np.arange(n), as_generator(seed)
     if length == 1:
         source = arch.bootstrap.IIDBootstrap(rows, seed=rng)
     else:

@@ -181,7 +181,8 @@ TIE = Kusuoka([ES(0.5), 0.61315 * Mean() + 0.38685 * ES(0.95)])  # equal for a n
         (risk.ProportionalHazard(0.5), NORMAL, "any unbounded tail"),
         (TIE, NORMAL, "may not be unique"),
         (Mean() + TIE, NORMAL, "may not be unique"),
-        (Kusuoka([ES(0.9), 0.9 * Mean() + 0.1 * risk.MaxLoss()]), NORMAL, "weights an extreme"),
+        (Kusuoka([ES(0.9), 0.9 * Mean() + 0.1 * risk.MaxLoss()]), NORMAL, "cannot be checked"),
+        (VaR(0.9), NORMAL.round(), "no density"),
         (ES(0.9), autoregression(0.9, 4000), 'dependence="mixing"'),
     ],
 )
@@ -243,6 +244,7 @@ BACKWARDS = pd.Series(NORMAL, pd.date_range("2000", periods=4000)[::-1])
         (lambda: stats.bootstrap(ES(0.9), NORMAL, block=10), "mixing"),
         (lambda: stats.bootstrap(ES(0.9), NORMAL, dependence="mixing", block=2000), "quarter"),
         (lambda: stats.bootstrap(ES(0.9), NORMAL, resamples=10), "at least 39"),
+        (lambda: stats.bootstrap(ES(0.9), NORMAL, seed=-1), "seed"),
         (lambda: stats.long_run_variance(NORMAL, cosines=4000), "below"),
         (lambda: stats.estimate_price(1.0), "superhedge"),
     ],

@@ -147,6 +147,7 @@ def test_the_graphical_test_tells_a_right_law_from_a_wrong_one():
     assert right.fitted == pytest.approx(exact)
 
 
+@pytest.mark.filterwarnings("ignore:The tail is too heavy")
 def test_the_bootstrap_p_value_is_uniform_under_the_hypothesis():
     rng = np.random.default_rng(0)
     pvalues = [
@@ -163,6 +164,7 @@ def test_the_bootstrap_p_value_is_uniform_under_the_hypothesis():
         (lambda: stats.mean_excess([1]), "two losses"),
         (lambda: stats.mean_excess(STUDENT, confidence=95), "0.95"),
         (lambda: stats.mean_excess(laws.t), "parameters"),
+        (lambda: stats.mean_excess(laws.multivariate_normal([0, 0])), "univariate"),
         (lambda: stats.mean_excess(laws.t(-1)), "valid"),
         (lambda: stats.fit_pareto(STUDENT / 100, 0.95), "not a level"),
         (lambda: stats.fit_pareto(STUDENT).value_at_risk(0.5), "from 0.9 up"),
@@ -174,6 +176,7 @@ def test_the_bootstrap_p_value_is_uniform_under_the_hypothesis():
         (lambda: stats.mean_excess_test(STUDENT**7, "pareto"), "no mean"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The tail is too heavy")
 def test_bad_input(call, message):
     with pytest.raises(ro.InputError, match=message):
         call()
@@ -183,6 +186,7 @@ def test_bad_input(call, message):
     ("call", "message"),
     [
         (lambda: stats.mean_excess(np.ones(99)), "all are equal"),
+        (lambda: stats.mean_excess(STUDENT**4), "too heavy"),
         (lambda: stats.fit_pareto(STUDENT, 3.5), "rough"),
         (lambda: stats.fit_pareto(np.linspace(0, 1, 999)), "end abruptly"),
         (lambda: stats.fit_pareto(STUDENT**4, method="least-squares"), "too heavy"),

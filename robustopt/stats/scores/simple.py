@@ -54,7 +54,7 @@ class Quantile(Score):
         return pinball(self.g or np.positive, losses, forecast[:, 0], self.level)
 
     def _identify(self, losses: FloatArray, forecast: FloatArray) -> FloatArray:
-        return (losses > forecast[:, 0]) - (1 - self.level)
+        return np.where(losses > forecast[:, 0], self.level, self.level - 1)
 
 
 @dataclass(frozen=True)
