@@ -10,6 +10,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.pnorm import Pnorm
 from scipy import sparse
 
 from robustopt.core.errors import InputError
@@ -17,6 +18,7 @@ from robustopt.core.types import FloatArray, IntArray
 
 #: Beyond this many variables, no small model is smaller than the direct one.
 MAX_VARIABLES = 2000
+_CHUNK = 5000
 
 
 class Term(NamedTuple):
@@ -69,22 +71,30 @@ def decompose(expression: cp.Expression) -> Affine | None:
 
 
 def collapse(node: Any) -> cp.Expression | None:
-    """A weighted sum of many scenarios, such as a mean loss, with its few coefficients worked out.
+    """A weighted sum or a Euclidean norm of many scenarios, restated with few coefficients.
 
-    cvxpy would compile every scenario first. Returns None for any other expression.
+    cvxpy would compile every scenario. Returns None for any other expression.
     """
-    if type(node) is MulExpression and node.shape == () and node.args[0].ndim == 1:
-        constant, long = node.args if node.args[0].is_constant() else node.args[::-1]
-    elif isinstance(node, Sum) and node.shape == () and node.args[0].ndim == 1:
-        constant, long = None, node.args[0]
-    else:
+    is_norm = isinstance(node, Pnorm) and node.p == 2
+    if not (is_norm or isinstance(node, Sum) or type(node) is MulExpression) or node.shape != ():
         return None
+    *constants, long = sorted(node.args, key=lambda arg: not arg.is_constant())
     few = 0 < 10 * sum(variable.size for variable in long.variables()) < long.size
-    if not (few and node.is_affine() and node.is_real()) or (affine := decompose(long)) is None:
+    if not (few and long.ndim == 1 and long.is_affine() and all(a.is_real() for a in node.args)):
         return None
-    weights = np.ones(long.size) if constant is None else _dense(constant.value)
-    line = affine.mixed(weights[None])[0]
-    return line[:-1] @ cp.hstack([cp.vec(t.source, order="F") for t in affine.terms]) + line[-1]
+    if (affine := decompose(long)) is None:
+        return None
+    if is_norm:
+        lines = np.empty((0, affine.shape[1] + 1))
+        for start in range(0, long.size, _CHUNK):
+            block = affine.rows(slice(start, start + _CHUNK))
+            lines = np.linalg.qr(np.vstack([lines, block]), mode="r")
+    else:
+        weights = _dense(constants[0].value) if constants else np.ones(long.size)
+        lines = affine.mixed(weights[None])[0]
+    sources = cp.hstack([cp.vec(term.source, order="F") for term in affine.terms])
+    short = lines[..., :-1] @ sources + lines[..., -1]
+    return cp.norm(short) if is_norm else short
 
 
 def _decompose(node: cp.Expression, factor: float) -> Affine | None:
@@ -114,9 +124,14 @@ def _product(node: cp.Expression, factor: float) -> Affine | None:
             if isinstance(other, NegExpression):
                 factor, other = -factor, other.args[0]
             return Affine([Term(factor, matrix, other)], np.zeros(node.size))
-    elif other.shape == node.shape and np.ptp(numbers := _dense(constant.value)) == 0:
-        number = numbers.flat[0]
-        return _decompose(other, factor * (1 / number if type(node) is DivExpression else number))
+    elif other.shape == node.shape:
+        numbers = _dense(constant.value).ravel() ** (-1 if type(node) is DivExpression else 1)
+        if np.ptp(numbers) == 0:
+            return _decompose(other, factor * numbers[0])
+        if (inner := _decompose(other, factor)) is None:
+            return None
+        terms = [term._replace(matrix=numbers[:, None] * term.matrix) for term in inner.terms]
+        return Affine(terms, numbers * inner.offset)
     return _by_gradient(node, factor)
 
 

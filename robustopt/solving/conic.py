@@ -66,7 +66,9 @@ class ConicProgram:
         slack = self.limit - self.matrix @ x
         # Terms that all vanish at x are measured against a small part of x as a whole.
         least = 1e-2 * np.clip(np.abs(x).max(), 1e-2, 1)
-        size = np.maximum(np.abs(self.limit) + abs(self.matrix) @ np.abs(x), least)
+        size = np.abs(self.limit) + abs(self.matrix) @ np.abs(x)
+        pinned = (np.arange(len(size)) < self.equalities) & (np.abs(self.limit) > 1e-9)
+        size = np.where(pinned, size, np.maximum(size, least))
         relative = slack / size
         worst = [np.abs(relative[: self.equalities]), -relative[self.inequalities]]
         worst += [c.violation(slack[c.rows]) / size[c.rows].max(axis=1) for c in self.cones]

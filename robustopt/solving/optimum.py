@@ -28,6 +28,8 @@ from robustopt.solving.runner import Runner
 from robustopt.solving.search import Search, seed
 from robustopt.solving.solvers import Settings, accuracy_options, attempts, shortfall, uncertified
 
+#: With more rows than this, an interior-point method is tried before the simplex method.
+SIMPLEX_ROWS = 2000
 INTEGER_NOTE = "the bound on the optimum is the solver's branch-and-bound bound"
 
 
@@ -182,8 +184,13 @@ def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
 def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) -> Certificate | None:
     """The first certificate that closes. Infeasible and unbounded each take a second opinion."""
     verdicts: Counter[type[Exception]] = Counter()
-    for number, (solver, options) in enumerate(attempts(hardest_cone(reduced.base), settings)):
-        runner = Runner(solver, options, warm=number == 0 and not settings.options)
+    emphasis = 1.0
+    tries = list(attempts(hardest_cone(reduced.base), settings))
+    if len(reduced.base.limit) > SIMPLEX_ROWS:
+        tries.sort(key=lambda attempt: attempt[0] != "CLARABEL")
+    for number, (solver, options) in enumerate(tries):
+        warm = number == 0 and bool(reduced.models) and not settings.options
+        runner = Runner(solver, options, warm=warm, emphasis=emphasis)
         watched = _Watched()
         try:
             if len(reduced.base.integers) and settings.solver in (None, "HIGHS"):
@@ -193,6 +200,8 @@ def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) ->
             return refine_until_certified(watched, settings)
         except SolverError as error:
             failures.append(f"{solver}: {shortfall(watched.last) if watched.last else error}")
+            if watched.last is not None:
+                emphasis = max(1 / watched.last.scale, 1)
         except (InfeasibleError, UnboundedError) as error:
             verdicts[type(error)] += 1
             if verdicts[type(error)] == 2:

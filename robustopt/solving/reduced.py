@@ -159,7 +159,7 @@ class Reduced:
     def _linearised(self, node: Any) -> cp.Expression | None:
         """A variable for a convex or concave part of the argument of an increasing function."""
         if node.is_affine():
-            return node
+            return substitute(node, collapse)
         if getattr(node, "is_atom_affine", bool)():
             return None
         variable, part = cp.Variable(node.shape), substitute(node, self._modelled)

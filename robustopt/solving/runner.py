@@ -37,12 +37,18 @@ class Effort:
 
 
 class Runner:
-    """A solver with its options. ``warm`` lets HiGHS keep its basis while an LP grows."""
+    """A solver with its options. ``warm`` lets HiGHS keep its basis while an LP grows.
 
-    def __init__(self, solver: str, options: Mapping[str, Any], *, warm: bool = False) -> None:
+    The solver sees the objective times ``emphasis``, to suit its absolute tolerances.
+    """
+
+    def __init__(
+        self, solver: str, options: Mapping[str, Any], *, warm: bool = False, emphasis: float = 1.0
+    ) -> None:
         self.solver = solver
         self.options = options
         self.effort = Effort()
+        self._emphasis = emphasis
         self._warm = warm and solver == "HIGHS"
         self._linear = LinearProgram(Settings())
 
@@ -94,10 +100,12 @@ class Runner:
         linear += [(below, slack(below) >= 0)] if len(below) else []
         conic = [(cones, cones.constraint(slack)) for cones in program.cones]
         constraints = [constraint for _, constraint in linear + conic]
-        problem = cp.Problem(_objective(program, x), constraints + _bounds(program, x))
+        problem = cp.Problem(
+            self._emphasis * _objective(program, x), constraints + _bounds(program, x)
+        )
         self._run(problem)
         if integer:
-            return x.value, None, _branching_bound(problem)
+            return x.value, None, _branching_bound(problem) / self._emphasis
         if any(part.value is None for c in constraints for part in c.dual_variables):
             return x.value, None, None
         y = np.zeros(len(program.limit))
@@ -105,7 +113,7 @@ class Runner:
             y[rows] = constraint.dual_value
         for cones, constraint in conic:
             y[cones.rows] = cones.duals(constraint)
-        return x.value, y, None
+        return x.value, y / self._emphasis, None
 
     def _run(self, problem: cp.Problem) -> None:
         start = perf_counter()

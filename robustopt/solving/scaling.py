@@ -141,7 +141,10 @@ def _column_units(table: sparse.csr_array, blocks: IntArray, program: ConicProgr
         if residuals.min(initial=0) > -5:
             break
         weights = trust / (1 + (np.minimum(residuals, 0) / 3) ** 4)
-    return np.exp(shift[:size])
+    # Many small entries can outvote one that matters, as cash returns do the budget.
+    highest = np.zeros(size + 1)
+    np.maximum.at(highest, column, residuals - 3)
+    return np.exp(shift - free * highest)[:size]
 
 
 def _least_squares(

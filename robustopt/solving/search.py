@@ -44,6 +44,9 @@ def seed(reduced: Reduced, runner: Runner | None) -> None:
                 for model in smooth:
                     program = model.sketch(program, x)
                 x = runner.solve(program).x
+                for model in reduced.models:
+                    if model.stabilised:
+                        reduced.program = model.grow(reduced.program, x)
     for model in smooth:
         reduced.program = model.grow(reduced.program, anywhere if x is None else x)
 
