@@ -2,7 +2,8 @@
 
 The paper draws an upper bound on the Wasserstein price. Here the exact price stands beside it.
 Gross returns are simulated, and the true superhedging price is 1 in both panels. As in the authors'
-script for this figure, N returns get the density bound N^(1/4) and the radius N^(-1/2).
+script for this figure, N returns get the density bound N^(1/4) and the radius N^(-1/2). The
+bound is proved for 1-Lipschitz payoffs, which the left one is not; the paper draws it all the same.
 """
 
 import argparse
@@ -84,7 +85,7 @@ def main():
             ax.semilogx(means[name], style, label=name)
         ax.set(title=title, xlabel="simulated returns")
     axes[0].set_ylabel("mean price over the runs")
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig("superhedging_figure1.png", dpi=120)
 
 

@@ -51,7 +51,7 @@ def main():
     ax.semilogx(means["plug-in"], ":", label="plug-in")
     ax.set(title="digital put struck at 0.5, exponential returns")
     ax.set(xlabel="simulated returns", ylabel="mean price over the runs")
-    ax.legend()
+    figure.legend(loc="outside lower center", ncols=3)
     figure.savefig("superhedging_figure2.png", dpi=120)
 
 

@@ -90,7 +90,9 @@ def panels(paths, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="every 200th window only")
-    parser.add_argument("--step", type=int, default=1, help="weeks from one window to the next")
+    parser.add_argument(
+        "--step", type=int, default=3, help="weeks between windows; the paper has 1"
+    )
     parser.add_argument("--workers", type=int, default=1)
     args = parser.parse_args()
     step = 200 if args.quick else args.step

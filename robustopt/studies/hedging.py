@@ -8,7 +8,8 @@ import pandas as pd
 import robustopt as ro
 from robustopt.core.checks import as_count, as_number
 from robustopt.core.errors import InputError
-from robustopt.payoffs.base import Payoff, as_payoff
+from robustopt.payoffs.base import Payoff
+from robustopt.payoffs.path import PathPayoff
 from robustopt.studies.outcomes import Estimator
 from robustopt.studies.runner import Study, run
 from robustopt.studies.windows import as_history, labels, rows_between
@@ -24,6 +25,7 @@ def hedge_test(
     estimator: Any = None,
     window: int,
     horizon: int = 1,
+    periods: int = 1,
     step: int | None = None,
     discount: float = 1.0,
     seed: int | None = None,
@@ -35,7 +37,7 @@ def hedge_test(
     """Sell a payoff again and again, hedge it from past prices, and record each shortfall.
 
     On each date the estimator sees the market of the last ``window`` overlapping returns. The
-    portfolio that its price buys is held for ``horizon`` rows and then compared with the payoff.
+    portfolio that its price buys is held to expiry and then compared with the payoff.
 
     Parameters
     ----------
@@ -50,11 +52,15 @@ def hedge_test(
     window : int
         Returns in each market.
     horizon : int
-        Rows from the sale to the expiry.
+        Rows in a period.
+    periods : int
+        Periods from the sale to the expiry. If more than 1, the estimator is given ``periods`` too,
+        and its policy is run along the prices. An American payoff is settled where the policy
+        has its holder exercise.
     step : int, optional
-        Rows from one sale to the next. By default ``horizon``, so that no two hedges overlap.
+        Rows from one sale to the next. By default the life of a hedge, so that no two overlap.
     discount : float
-        The discount factor over the horizon.
+        The discount factor over one period.
     seed, workers, file, tag, progress
         As in `rolling`.
 
@@ -77,7 +83,7 @@ def hedge_test(
     0   4.95    19.8      14.85       4.95
     """
     estimator = ro.superhedge if estimator is None else estimator
-    study = _HedgeTest(estimator, payoff, prices, window, horizon, step, discount)
+    study = _HedgeTest(estimator, payoff, prices, window, horizon, periods, step, discount)
     return run(study, seed=seed, workers=workers, file=file, tag=tag, progress=progress)
 
 
@@ -124,6 +130,7 @@ class _HedgeTest(Study):
         prices: Any,
         window: int,
         horizon: int,
+        periods: int,
         step: int | None,
         discount: float,
     ) -> None:
@@ -137,18 +144,20 @@ class _HedgeTest(Study):
         self.prices = as_history(prices, "prices")
         self.window, self.horizon = as_count(window, "window"), as_count(horizon, "horizon")
         self.discount = as_number(discount, "discount", above=0)
+        self.periods = as_count(periods, "periods")
+        self.life = self.horizon * self.periods
         first = self.window + self.horizon - 1
-        step = self.horizon if step is None else as_count(step, "step")
-        self.sales = range(first, len(self.prices) - self.horizon, step)
+        step = self.life if step is None else as_count(step, "step")
+        self.sales = range(first, len(self.prices) - self.life, step)
         if not self.sales:
             raise InputError(
-                f"A window of {window} and a horizon of {horizon} need {first + horizon + 1} "
-                f"prices, not {len(self.prices)}: shorten them."
+                f"A window of {window} and a hedge of {self.life} rows need "
+                f"{first + self.life + 1} prices, not {len(self.prices)}: shorten them."
             )
 
     def cases(self) -> pd.DataFrame:
         sales = np.array(self.sales)
-        ends = sales + self.horizon
+        ends = sales + self.life
         return pd.DataFrame({"start": labels(self.prices, sales), "end": labels(self.prices, ends)})
 
     def parameters(self) -> dict[str, Any]:
@@ -156,6 +165,7 @@ class _HedgeTest(Study):
             "kind": "hedge_test",
             "window": self.window,
             "horizon": self.horizon,
+            "periods": self.periods,
             "step": self.sales.step,
             "discount": self.discount,
         }
@@ -168,13 +178,16 @@ class _HedgeTest(Study):
         past = rows_between(self.prices, sale - self.sales.start, sale + 1)
         market = ro.Market.from_prices(past, horizon=self.horizon, discount=self.discount)
         payoff = self.payoff
-        if not isinstance(payoff, Payoff):
+        if not isinstance(payoff, Payoff | PathPayoff):
             one = len(market.spot) == 1
             payoff = payoff(float(market.spot[0]) if one else market._by_asset(market.spot))
-        result = estimator(as_payoff(payoff), market)
-        expiry = rows_between(self.prices, sale + self.horizon, sale + self.horizon + 1)
-        owed = np.asarray(payoff(expiry)).item()
-        held = np.asarray(result.portfolio_value(expiry)).item()
+        result = estimator(
+            payoff, market, **({"periods": self.periods} if self.periods > 1 else {})
+        )
+        if getattr(result, "periods", 1) != self.periods:
+            raise InputError("Pass periods to hedge_test, which needs it to find the expiry.")
+        path = rows_between(self.prices, sale, sale + self.life + 1)[:: self.horizon]
+        owed, held = _settle(payoff, result, path)
         shortfall = held - owed if getattr(result, "side", "") == "subhedge" else owed - held
         scale = result.certificate.scale if hasattr(result, "certificate") else abs(result.price)
         return {
@@ -183,3 +196,13 @@ class _HedgeTest(Study):
             "portfolio": held,
             "shortfall": 0.0 if shortfall <= _ROUNDING * scale else shortfall,
         }
+
+
+def _settle(payoff: Any, result: Any, path: Any) -> tuple[float, float]:
+    """The values of the payoff and of the hedge when the contract ends."""
+    if not hasattr(result, "policy"):
+        expiry = rows_between(path, 1, 2)
+        return np.asarray(payoff(expiry)).item(), np.asarray(result.portfolio_value(expiry)).item()
+    dates = result.policy.run(path)
+    end = dates.iloc[np.argmax(np.append(dates["exercise"].iloc[:-1], True))]
+    return end["value"], end["wealth"]

@@ -3,6 +3,7 @@
 Some solvers have no time limit, and none applies its limit to cvxpy's compilation.
 """
 
+import math
 import time
 from dataclasses import asdict
 from functools import partial
@@ -11,8 +12,8 @@ from typing import Any, Self
 import cvxpy as cp
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from robustopt.solving.trials import trial
 from robustopt.solving.solvers import Settings
+from robustopt.solving.trials import trial
 from robustopt.studies.outcomes import describe
 from robustopt.studies.workers import Remote
 
@@ -63,5 +64,8 @@ def _warm_up(solvers: list[str]) -> None:
 
 def _measure(problem: cp.Problem, settings: Settings) -> dict[str, Any]:
     start = time.perf_counter()
-    outcome = trial(problem, settings)
-    return {"time": time.perf_counter() - start, **asdict(outcome)}
+    row = asdict(trial(problem, settings)) | {"time": time.perf_counter() - start}
+    if row["status"] == "time limit":  # not ours, and most often a limit on iterations
+        row["status"] = "failed" if math.isnan(row["value"]) else "inaccurate"
+        row["message"] = f"Stopped at the solver's own limit: {row['message']}"
+    return row

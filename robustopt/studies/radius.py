@@ -134,24 +134,15 @@ def radius_from_cross_validation(
     splits = _splits(
         weights, as_count(folds, "folds", at_least=2), as_count(gap, "gap", at_least=0)
     )
-    options = {"solver": solver, "solver_options": solver_options, "tol": tol}
+    options: dict[str, Any] = {"solver": solver, "solver_options": solver_options, "tol": tol}
     optimize = partial(ro.optimize_portfolio, risk, constraints=constraints, **options)
     data = returns if isinstance(returns, pd.DataFrame) else table.values
     work = partial(_fit, optimize, data, weights, [ball(float(r)) for r in radii], splits)
+    fits = _all_fits(work, len(radii) * len(splits), workers, progress)
 
-    tasks = range(len(radii) * len(splits))
     losses, promised = np.empty((len(radii), len(weights))), np.zeros(len(radii))
-    with (
-        progress_bar("cross-validation", len(tasks), 0, progress) as advance,
-        closing(finished(work, tasks, workers)) as stream,
-    ):
-        fits = {}
-        for task, fit in stream:
-            fits[task] = fit
-            advance()
-    for task in tasks:
+    for task, (holdings, value) in enumerate(fits):
         position, fold = divmod(task, len(splits))
-        holdings, value = fits[task]
         held_out = splits[fold][0]
         losses[position, held_out] = -(table.values[held_out] @ holdings)
         promised[position] += value / len(splits)
@@ -189,6 +180,21 @@ def _fit(
     probabilities = weights[fitted] / weights[fitted].sum()
     result = optimize(returns[fitted], probabilities=probabilities, ambiguity=balls[position])
     return np.asarray(result.weights), result.value
+
+
+def _all_fits(
+    work: Callable[[int], Any], count: int, workers: Any, progress: bool | None
+) -> list[Any]:
+    """The results in order. An error is raised: radii must be judged on the same folds."""
+    fits = [None] * count
+    with (
+        progress_bar("cross-validation", count, 0, progress) as advance,
+        closing(finished(work, range(count), workers)) as stream,
+    ):
+        for task, fit in stream:
+            fits[task] = fit
+            advance()
+    return fits
 
 
 def _best(radii: FloatArray, scores: FloatArray, margin: float) -> float:

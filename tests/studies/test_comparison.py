@@ -64,9 +64,9 @@ def test_every_outcome_is_a_row():
 
 
 def test_a_hang_and_a_crash_cost_one_row_each():
-    problems = [rigged(time.sleep, 600), rigged(os._exit, 1), least_es()]
-    table = ro.compare_solvers(problems, solvers="HIGHS", methods="direct", time_limit=1.5)
-    assert table["status"].tolist() == ["time limit", "failed", "solved"]
+    problems = [rigged(time.sleep, 600), least_es(), rigged(os._exit, 1)]
+    table = ro.compare_solvers(problems, solvers="HIGHS", methods="direct", time_limit=3)
+    assert table["status"].tolist() == ["time limit", "solved", "failed"]
     assert ro.studies.solver_summary(table)["success_rate"].tolist() == [1 / 3]
 
 

@@ -52,6 +52,32 @@ def test_the_buyer_falls_short_when_the_payoff_is_below_the_portfolio():
     assert table["shortfall"].tolist() == pytest.approx([4.95])
 
 
+def test_a_policy_replicates_in_a_binomial_market_and_fails_outside_it():
+    prices = 100 * np.cumprod([1, 1.1, 0.9, 1.1, 1.1])
+    table = ro.studies.hedge_test(ro.payoffs.call, prices, window=2, periods=2)
+    assert table[["start", "end"]].to_numpy().tolist() == [[2, 4]]
+    figures = ["price", "payoff", "portfolio", "shortfall"]
+    assert table.loc[0, figures].tolist() == pytest.approx([20.79 / 4, 20.79, 20.79, 0])
+    # After the fall the call is worthless in the model, and unhedged when the price leaps.
+    leap = ro.studies.hedge_test(ro.payoffs.call, [100, 110, 99, 89.1, 120], window=2, periods=2)
+    assert leap["shortfall"].tolist() == pytest.approx([21])
+
+
+def test_an_american_put_is_settled_when_it_is_exercised():
+    def put(spot):
+        return ro.payoffs.american(ro.payoffs.put(spot))
+
+    prices = [100, 110, 99, 89.1, 98.01]
+    table = ro.studies.hedge_test(put, prices, window=2, periods=2, discount=0.98)
+    assert table.loc[0, ["payoff", "portfolio"]].tolist() == pytest.approx([9.9, 9.9])
+
+
+def test_periods_hidden_in_the_estimator_are_refused():
+    estimator = partial(ro.superhedge, periods=2)
+    with pytest.warns(ro.RobustOptWarning, match="Pass periods to hedge_test"):
+        ro.studies.hedge_test(ro.payoffs.call, [100, 110, 99, 99], estimator=estimator, window=2)
+
+
 def test_several_assets_are_named_and_the_file_knows_the_payoff(tmp_path):
     study = partial(ro.studies.hedge_test, prices=FRAME, window=40, step=10, file=tmp_path / "f")
     table = study(lambda spot: ro.payoffs.put(spot["B"], asset="B"))
