@@ -16,6 +16,7 @@ from robustopt.risk.composite import Combination
 from robustopt.risk.distortion import DistortionMeasure
 from robustopt.risk.expectile import Expectile
 from robustopt.risk.laws import odds_grid
+from robustopt.risk.mean_deviation import MeanDeviation
 from robustopt.risk.shortfall import Mean
 
 
@@ -60,6 +61,8 @@ def is_unbounded(measure: RiskMeasure, p: float) -> bool:
     """Whether moves of size 1 in the p-norm can raise the measure without limit."""
 
     def by_part(part: RiskMeasure) -> bool:
+        if isinstance(part, MeanDeviation):
+            return math.isinf(part.weighting._supremum) and is_unbounded(part.deviation, p)
         if not isinstance(part, DistortionMeasure):
             return part._moment_order > p
         if p == 1:
@@ -120,9 +123,8 @@ def _cells(parts: tuple[DistortionMeasure, ...], q: float) -> tuple[FloatArray, 
     edges = np.union1d(edges, expit(odds_grid(-690, 22, 4096)))
     for _ in range(20):
         slopes, widths = slopes_on(edges), np.diff(edges)
-        errors = sum(
-            _excess(row, widths, 2 if q in (1, math.inf) else q) for row in slopes[is_smooth]
-        )
+        rows = [row - x for row in slopes[is_smooth] for x in (0, (row[0] + row[-1]) / 2)]
+        errors = np.max([_excess(row, widths, 2 if q in (1, math.inf) else q) for row in rows], 0)
         coarse = (errors > 1e-11) & (widths > 1e-8 * edges[1:])
         if not coarse.any():
             break

@@ -57,8 +57,7 @@ class Frontier:
         )
         assert found.plan is not None
         self.is_searched |= bool(found.note)
-        mean, deviation = (self.sample.risk(x, found.plan) for x in (self.base, self.deviation))
-        return Support(slope, found.upper, mean, deviation, found.plan)
+        return Support(slope, found.upper, *self._pair(found.plan), found.plan)
 
     def peak(self, g: Weighting, start: float = 0.0, stretch: float = 1.0) -> Peak:
         """Maximise ``stretch * mean + g(start + stretch * D)``."""
@@ -66,21 +65,31 @@ class Frontier:
         def best_on(means: FloatArray, deviations: FloatArray) -> tuple[int, float, float]:
             return _best_on_path(g, stretch * means, start + stretch * deviations)
 
+        def at(mean: float, deviation: float, plan: Plan) -> Peak:
+            value = stretch * mean + g._at(start + stretch * deviation)
+            return Peak(mean, deviation, value, value, plan)
+
         for _ in range(60):
             inner = np.array([(s.mean, s.deviation) for s in self.supports])
-            edge, share, value = best_on(*inner.T)
-            outer = self._outer()
-            outer_edge, _, upper = best_on(*outer.T)
+            edge, share, _ = best_on(*inner.T)
+            left, right = self.supports[edge : edge + 2]
+            peaks = [at(*left[2:]), at(*right[2:])]
+            if 0 < share < 1:  # a mixture of the two laws, which may fall short of the chord
+                plan = left.plan.mixed(right.plan, share)
+                peaks.append(at(*self._pair(plan), plan))
+            best = max(peaks, key=lambda peak: peak.value)
+            outer_edge, _, upper = best_on(*self._outer().T)
             scale = abs(start) + stretch * (np.ptp(inner, axis=0).sum() + abs(inner[-1, 1]))
-            slack = stretch * max(
-                s.bound - s.mean - s.slope * s.deviation for s in self.supports[:-1] if s.slope <= 1
+            slack = max(
+                s.bound - s.mean - s.slope * s.deviation for s in self.supports if s.slope <= 1
             )
-            wedge = outer_edge // 2
-            if upper - value <= 1e-10 * scale + 1.5 * slack or not self._divide(wedge):
+            is_closed = upper - best.value <= 1e-10 * scale + 1.5 * stretch * slack
+            if is_closed or not (self._divide(outer_edge // 2) or self._divide(edge)):
                 break
-        mean, deviation = inner[edge] + share * (inner[edge + 1] - inner[edge])
-        plan = self.supports[edge].plan.mixed(self.supports[edge + 1].plan, share)
-        return Peak(float(mean), float(deviation), value, max(upper, value), plan)
+        return best._replace(upper=max(upper, best.value))
+
+    def _pair(self, plan: Plan) -> tuple[float, float]:
+        return self.sample.risk(self.base, plan), self.sample.risk(self.deviation, plan)
 
     def _outer(self) -> FloatArray:
         """A path above all pairs: each support raised to its line, and the corners between."""

@@ -123,7 +123,8 @@ def over_moments(
                 "It is for the mean-deviation measure alone, and for this sum over Moments."
             )
         disc = partial(gelbrich_reach, sample=zero, std=0.0, radius=1.0)
-        return scale * WeightedWorst(own, deviation, g, disc)(own._cash * mean, slope * std, radius)
+        worst = WeightedWorst(own, slope * Std(), g, disc)  # the deviation at its worst shape
+        return scale * worst(own._cash * mean, slope * std, radius)
 
     return worst_of_branches(risk, order, by_branch)
 

@@ -80,8 +80,9 @@ class Sample:
 
     def split(self, cuts: FloatArray, moves: FloatArray) -> Plan:
         """The plan with one move for each cell between ascending tail probabilities."""
-        nearest = self.tails[np.searchsorted(self.tails[:-1], cuts * (1 - 1e-14))]
-        cuts = np.where((np.abs(nearest - cuts) < 1e-14 * cuts) & (nearest < 1), nearest, cuts)
+        rounding = np.minimum(3e-16, 1e-9 * cuts)  # as in 1 - 0.8, which is not 0.2
+        nearest = self.tails[np.searchsorted(self.tails[:-1], cuts - rounding)]
+        cuts = np.where((nearest <= cuts + rounding) & (nearest < 1), nearest, cuts)
         at = np.searchsorted(self.tails[:-1], cuts, side="right")
         atoms = np.insert(np.arange(len(self.order)), at, at - 1)
         cells = np.cumsum(np.insert(np.zeros(len(self.order), int), at, 1))
@@ -112,6 +113,9 @@ class Budget:
             return np.zeros((*slopes.shape[:-1], 1))
         if self.p == 2:
             return (slopes * widths).sum(axis=-1, keepdims=True)
+        return self._bracket(slopes, widths)[0]
+
+    def _bracket(self, slopes: FloatArray, widths: FloatArray) -> tuple[FloatArray, FloatArray]:
         low = np.where(widths > 0, slopes, np.inf).min(axis=-1, keepdims=True)
         high = low + 2 * _norms(slopes - low, widths, self.q)[..., None]
         for _ in range(36):
@@ -119,7 +123,7 @@ class Budget:
             pull = (widths * _signed_powers(slopes - middle, widths, self.q - 1)).sum(axis=-1)
             is_low = pull[..., None] > 0
             low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-        return low
+        return low, high
 
     def gain(self, slopes: FloatArray, widths: FloatArray) -> FloatArray:
         """The largest ``E[slopes V]`` for each row of step functions, by Hölder's inequality."""
@@ -134,14 +138,16 @@ class Budget:
 
     def moves(self, slopes: FloatArray, widths: FloatArray) -> FloatArray:
         """The move of each step."""
-        slopes = slopes - self.offset(slopes, widths)
         if self.p == 1:
             moves = _spike(slopes, widths)
+        elif self.centred and self.p != 2:  # the mean move can jump at the offset: mix both sides
+            up, down = (
+                _signed_powers(slopes - x, widths, self.q - 1)
+                for x in self._bracket(slopes, widths)
+            )
+            moves = up + (down - up) * (widths @ up) / (widths @ (up - down) or 1)
         else:
-            moves = _signed_powers(slopes, widths, self.q - 1)
-        if self.centred:  # at high orders the pull of the cell nearest the offset is ill-defined
-            nearest = np.where(widths > 1e-7, np.abs(slopes), np.inf).argmin()
-            moves[nearest] -= widths @ moves / widths[nearest]
+            moves = _signed_powers(slopes - self.offset(slopes, widths), widths, self.q - 1)
         return moves * (self.size / (float(_norms(moves, widths, self.p)) or 1))
 
 

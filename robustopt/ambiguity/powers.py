@@ -28,7 +28,11 @@ def stretched(cash: float, sample: Sample, size: float) -> Reach:
     """The standard deviation with p = 2: the loss shifts and stretches."""
     std = sample.risk(Std())
     is_spread = std > 1e-14 * abs(sample.mean)
-    unit = sample.each((sample.ranked - sample.mean) / std) if is_spread else _worst_part(sample, 0.5, 1, -1)
+    unit = (
+        sample.each((sample.ranked - sample.mean) / std)
+        if is_spread
+        else _worst_part(sample, 0.5, 1, -1)
+    )
     plan = _sized(unit._replace(moves=cash + unit.moves), size, 2)
     return exactly(cash * sample.mean + std + size * math.hypot(cash, 1), plan)
 
@@ -71,7 +75,7 @@ def semi_deviation(cash: float, sample: Sample, size: float) -> Reach:
 
     def surplus(at: float) -> float:
         excess = np.maximum(losses - at, 0)
-        return sample.masses @ excess / lp_norm(excess, sample.masses, 2) - share(at)
+        return float(sample.masses @ excess) / lp_norm(excess, sample.masses, 2) - share(at)
 
     at = max(losses[0], 0) * (1 - 1e-13)
     if at > 0 and surplus(at) < 0:
@@ -107,7 +111,7 @@ def climbed(risk: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
     def ascend(odds: float) -> tuple[float, Plan]:
         tail = float(expit(odds))
         plan = _worst_part(sample, tail)
-        slopes, value = plan.moves / tail + (risk._cash == 0) * -1.0, -math.inf
+        slopes, value = plan.moves / tail - (risk._cash == 0), -math.inf
         for _ in range(5000):
             plan = plan._replace(moves=budget.moves(slopes, plan.masses))
             losses = sample.losses[plan.rows] + plan.moves
@@ -127,7 +131,8 @@ def climbed(risk: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
         peak, ends = grid[best], (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
         grid = np.union1d(np.linspace(ends[0], peak, 5), np.linspace(peak, ends[1], 5))
     found = minimize_scalar(lambda odds: -height(odds), bounds=ends, options={"xatol": 1e-6}).x
-    kink = logit(np.clip(sample.tails[np.abs(sample.tails - expit(found)).argmin()], 1e-13, 1 - 1e-13))
-    value, plan = ascend(max(peak, found, kink, key=height))
+    nearest = sample.tails[np.abs(sample.tails - expit(found)).argmin()]
+    kinks = logit(np.clip([nearest, *(1 - level for level in risk._levels)], 1e-13, 1 - 1e-13))
+    value, plan = ascend(max(peak, found, *kinks, key=height))
     value += risk._cash * sample.mean
     return Reach(value, value, plan, SEARCHED)

@@ -100,7 +100,7 @@ def _value_at_risk(rest: VaR, base: RiskMeasure, sample: Sample, budget: Budget)
     """All of the tail rises to one loss. A sliver more than the tail makes that the quantile."""
     if base._terms() and not (budget.centred and is_mean(base)):
         raise _unsupported(rest, base, budget, "That of VaR alone is.")
-    cut = np.array([1 - rest.level + 1e-13])
+    cut = np.array([1 - rest.level + 4e-15])
     if budget.centred:
         plan = budget.spend(sample, np.array([1.0, 0.0]), np.array([0, cut[0], 1]))
         return exactly(_distortion(base + ES(rest.level), sample, budget).value, plan)

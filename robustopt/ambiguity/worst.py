@@ -105,7 +105,7 @@ def worst_case(
     data = _read(losses, probabilities, risk)
     sample, found = over(as_ambiguity(ambiguity), risk, data)
     if found.plan is None:
-        return WorstCase(math.inf, None, Certificate(math.inf, math.inf, solver="closed form"))
+        return WorstCase(math.inf, None, Certificate(math.inf, math.inf))
     plan = found.plan
     worst = Distribution(sample.losses[plan.rows] + plan.moves, plan.masses).merged()
     lower = risk._value(worst.points, worst.probabilities)
@@ -113,7 +113,7 @@ def worst_case(
     scale = max(abs(found.value), float(spread), 1e-6 * abs(sample.mean)) or 1.0
     is_smooth = data.law is not None and not data.law.is_discrete and len(sample.losses) > 1
     note = ", ".join(filter(None, [found.note, "the centre by quadrature" * is_smooth]))
-    certificate = Certificate(lower, found.upper, scale, solver="closed form", note=note)
+    certificate = Certificate(lower, found.upper, scale, note=note)
     if not certificate.closes(tol):
         raise SolverError(
             f"The worst case lies between {lower:.9g} and {found.upper:.9g}, which is not within "
@@ -259,19 +259,22 @@ def _over_gelbrich(ball: Gelbrich, risk: RiskMeasure, data: Losses) -> tuple[Sam
 
 def gelbrich_reach(risk: RiskMeasure, sample: Sample, std: float, radius: float) -> Reach:
     """The worst case over the means and standard deviations in a disc around a constant's."""
+    zero, unit_spread = Sample.constant(), Budget(1.0, 2, centred=True)
 
     def by_branch(branch: RiskMeasure) -> Reach:
-        unit = reach(branch, Sample.constant(), Budget(1.0, 2, centred=True))
+        unit = reach(branch, zero, unit_spread)
         if unit.plan is None:
             return unit
         if not branch._is_homogeneous:
             scale, base, rest = form_of(branch)
             assert isinstance(rest, MeanDeviation)
-            if is_unbounded(rest.deviation, 2):  # a bounded weighting reaches its limit anyway
-                shifted = Sample.constant(sample.mean + radius * (1 - 1e-10))
-                found = reach(branch, shifted, Budget(std + 1e-5 * radius, 2, centred=True))
+            if is_unbounded(rest.deviation, 2):  # a bounded weighting is at its limit anyway
+                cash, slope = base._cash + 1, reach(base, zero, unit_spread).value
+                step = radius * (1 - 1e-10) / math.hypot(cash, slope)
+                spread = Budget(std + max(step * slope, 1e-6 * radius), 2, centred=True)
+                found = reach(branch, Sample.constant(sample.mean + step * cash), spread)
                 assert found.plan is not None
-                moves = found.plan.moves + (shifted.mean - sample.mean)
+                moves = found.plan.moves + step * cash
                 return found._replace(plan=found.plan._replace(moves=moves))
             found = weighted(Frontier(base + Mean(), rest.deviation, sample, by_branch), rest)
             return found._replace(value=scale * found.value, upper=scale * found.upper)

@@ -127,16 +127,22 @@ class UserDistortion(DistortionMeasure):
             )
 
     def _distortion(self, tail: FloatArray) -> FloatArray:
-        return apply(self.h, tail, "h")
+        values = apply(self.h, tail, "h")
+        if self._power_law is None:
+            return values
+        height, exponent = self._power_law
+        return np.where(tail < 1e-7, height * (np.minimum(tail, 1e-7) / 1e-7) ** exponent, values)
 
     def _slope(self, tail: FloatArray) -> FloatArray:
-        top, bottom = self._jumps
-        return super()._slope(np.clip(tail, self._floor, 1 - 2e-8 if top or bottom else 1))
+        return super()._slope(np.clip(tail, 1e-300, 1 - 2e-8 if any(self._jumps) else 1))
 
     @cached_property
-    def _floor(self) -> float:
-        """The tail below which h may be lost to rounding, as ``1 - (1 - t)**2`` is."""
-        return 0.0 if self._distortion(np.array([1e-100]))[0] > 0 else 1e-7
+    def _power_law(self) -> tuple[float, float] | None:
+        """How h goes on below 1e-7 if rounding loses it there, as it does ``1 - (1 - t)**2``."""
+        deepest, near, far = apply(self.h, np.array([1e-100, 1e-9, 1e-7]), "h")
+        if deepest > 0 or near <= 0:
+            return None
+        return float(far), round(math.log10(far / near) / 2, 4)
 
     @cached_property
     def _grid_slopes(self) -> FloatArray:
@@ -160,9 +166,6 @@ class UserDistortion(DistortionMeasure):
 
     @property
     def _steepest(self) -> float:
-        if self._floor:
-            near, far = self._distortion(np.array([1e-7, 2e-7]))
-            return float(4 * near - far) / 2e-7
         tails = np.array([1e-100, 1e-300])
         far, near = self._distortion(tails) / tails
         return float(near) if near <= far * (1 + 1e-9) else math.inf
@@ -182,15 +185,6 @@ class UserDistortion(DistortionMeasure):
         at_one = (3 * end - 4 * last + before) * 2.0**19  # a one-sided second-order difference
         least = self._grid_slopes.min()
         return round(float(at_one if abs(at_one - least) < 1e-4 else least), 8)
-
-    def _increments(self, tails: FloatArray, masses: FloatArray) -> FloatArray:
-        steps = super()._increments(tails, masses)
-        thin = tails[1:] < self._floor
-        if thin.any():
-            steps[thin] = masses[thin] * self._steepest
-            first = int(thin.sum())
-            steps[first] = self._distortion(tails[first + 1 : first + 2])[0] - steps[:first].sum()
-        return steps
 
     def _convex_alternative(self) -> str:
         return "A distortion measure is convex when h is concave: use the concave envelope of h."

@@ -62,7 +62,7 @@ class Law:
         self._rules: dict[tuple[float, ...], tuple[FloatArray, FloatArray]] = {}
 
     def quadrature(self, levels: Iterable[float] = ()) -> tuple[FloatArray, FloatArray]:
-        """Ascending points and their weights. At each level lie a cut, and a point on its quantile."""
+        """Ascending points and their weights, with a cut and a point at each level's quantile."""
         key = () if self.is_discrete else tuple(levels)
         if key not in self._rules:
             with _quietly():
@@ -127,23 +127,33 @@ class Law:
         weights = rule * expit(odds) * expit(-odds)
         masses = masses_between(np.concatenate([[-np.inf], edges[1:-1], [np.inf]]))
         weights *= (masses / weights.sum(axis=1))[:, None]
-        points = self._quantiles(odds.ravel(), edges)
-        if not np.isfinite(points).all():
-            raise InputError("This law's ppf or isf gives values that are not finite.")
-        return np.maximum.accumulate(points), weights.ravel()
+        return np.maximum.accumulate(self._interpolated(odds.ravel())), weights.ravel()
 
-    def _quantiles(self, odds: FloatArray, edges: FloatArray) -> FloatArray:
+    def _interpolated(self, odds: FloatArray) -> FloatArray:
+        """Quantiles at ascending log-odds, from a spline where scipy would search for each."""
         from scipy.interpolate import CubicSpline
         from scipy.stats import rv_continuous
 
-        def exact(at: FloatArray) -> FloatArray:
-            below, above = expit(at[at <= 0]), expit(-at[at > 0])
-            return np.concatenate([self.frozen.ppf(below), self.frozen.isf(above)])
-
         if getattr(type(self._family), "_ppf", None) is not rv_continuous._ppf:
-            return exact(odds)
-        knots = odds_grid(edges[0], edges[-1], 400)  # scipy finds each of these by a root search
-        return CubicSpline(knots, exact(knots))(odds)
+            return self._quantiles(odds)
+        knots = odds_grid(odds[0], odds[-1], 400)
+        points = self._quantiles(knots) - self.median
+        unit = np.interp(1, knots, points)
+        spline = CubicSpline(knots, np.arcsinh(points / unit))  # which tames power tails
+        return np.clip(self.median + unit * np.sinh(spline(odds)), self.lowest, self.highest)
+
+    def _quantiles(self, odds: FloatArray) -> FloatArray:
+        """scipy's quantiles. Some laws give stray ones far out, and those are filled in."""
+        law, tails, is_low = self.frozen, expit(-np.abs(odds)), odds <= 0
+        points = np.concatenate([law.ppf(tails[is_low]), law.isf(tails[~is_low])])
+        rounding = 1e-9 * (abs(self.median) + np.interp(1, odds, points) - self.median)
+        if np.isfinite(points).all() and (np.diff(points) >= -rounding).all():
+            return points
+        back = np.concatenate([law.cdf(points[is_low]), law.sf(points[~is_low])])
+        is_good = np.abs(back / tails - 1) < 1e-2
+        if tails[~is_good].max(initial=0) > 1e-9:
+            raise InputError("This law's ppf and isf do not invert its cdf: pass a sample of it.")
+        return np.interp(odds, odds[is_good], points[is_good])
 
     @cached_property
     def _depths(self) -> tuple[float, float]:

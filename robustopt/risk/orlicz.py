@@ -76,8 +76,8 @@ class HaezendonckGoovaerts(RiskMeasure):
             return lp_norm(excess, probabilities, self.power) / (1 - self.level) ** (1 / self.power)
 
         def surplus(log_scale: float) -> float:
-            mean = probabilities @ self._phi(excess * math.exp(-log_scale))
-            return float(min(mean, 2) - (1 - self.level))
+            mean = float(probabilities @ self._phi(excess * math.exp(-log_scale)))
+            return min(mean, 2) - (1 - self.level)
 
         low = math.log(probabilities @ excess) - 1
         high = math.log(excess.max() / (1 - self.level)) + 1
@@ -108,7 +108,9 @@ class HaezendonckGoovaerts(RiskMeasure):
             return high
         while surplus(high - reach) < 0:
             reach *= 4
-        return brentq(surplus, high - reach, high, xtol=1e-15 * reach, maxiter=500)
+        in_play = losses > high - reach
+        losses, probabilities = losses[in_play], probabilities[in_play]
+        return brentq(surplus, high - reach, high, xtol=1e-14 * reach, maxiter=500)
 
     def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
         threshold = self._threshold(losses, probabilities)
@@ -135,7 +137,8 @@ class HaezendonckGoovaerts(RiskMeasure):
         if not excess.any():
             return MaxLoss()._tangent(losses, probabilities)
         # The gradient can jump at the threshold: mix its values on the two sides to sum to 1.
-        step = min(1e-12 * (excess.max() + abs(threshold)), excess.max() / 2)
+        typical = float(probabilities @ excess) / (1 - self.level)
+        step = min(1e-12 * (typical + abs(threshold)), excess.max() / 2)
         below, above = (
             self._weights(_excess(losses, probabilities, at), probabilities)[0]
             for at in (threshold - step, threshold + step)

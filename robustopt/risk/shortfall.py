@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -129,17 +130,18 @@ class ESMixture(DistortionMeasure):
     @abstractmethod
     def _mixture(self) -> Mixture: ...
 
+    @cached_property
     def _shortfalls(self) -> list[tuple[float, ES]]:
         levels, weights = self._mixture()
         return [(w, ES(level)) for level, w in zip(levels.tolist(), weights.tolist(), strict=True)]
 
     def _total(self, method: str, *arguments: Any) -> Any:
-        first, *rest = (w * getattr(part, method)(*arguments) for w, part in self._shortfalls())
+        first, *rest = (w * getattr(part, method)(*arguments) for w, part in self._shortfalls)
         return sum(rest, first)
 
     @property
     def _is_long(self) -> bool:
-        return len(self._mixture()[0]) > FEW_LEVELS
+        return len(self._shortfalls) > FEW_LEVELS
 
     def _distortion(self, tail: FloatArray) -> FloatArray:
         return self._total("_distortion", tail)
@@ -153,14 +155,14 @@ class ESMixture(DistortionMeasure):
     def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
         if not self._is_long:
             return self._total("_expression", losses, probabilities)
-        if len(self._mixture()[0]) * losses.size > MAX_ROWS:
+        if len(self._shortfalls) * losses.size > MAX_ROWS:
             return super()._model(losses, probabilities)
         return self._total("_model", losses, probabilities)
 
     def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
         if self._is_long:
             return super()._tangent(losses, probabilities)
-        parts = [w * part._tangent(losses, probabilities)[0] for w, part in self._shortfalls()]
+        parts = [w * part._tangent(losses, probabilities)[0] for w, part in self._shortfalls]
         return sum(parts[1:], parts[0]), 0.0
 
     def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
@@ -172,19 +174,19 @@ class ESMixture(DistortionMeasure):
 
     @property
     def _least_density(self) -> float:
-        return sum(weight * part._least_density for weight, part in self._shortfalls())
+        return sum(weight * part._least_density for weight, part in self._shortfalls)
 
     @property
     def _levels(self) -> tuple[float, ...]:
-        return tuple(self._mixture()[0].tolist())
+        return tuple(part.level for _, part in self._shortfalls)
 
     @property
     def _jumps(self) -> tuple[float, float]:
-        return sum(weight * part._jumps[0] for weight, part in self._shortfalls()), 0.0
+        return sum(weight * part._jumps[0] for weight, part in self._shortfalls), 0.0
 
     @property
     def _steepest(self) -> float:
-        return sum(weight * part._steepest for weight, part in self._shortfalls())
+        return sum(weight * part._steepest for weight, part in self._shortfalls)
 
     @property
     def _moment_order(self) -> float:

@@ -132,6 +132,8 @@ def test_closed_forms():
     assert worst(R.ProportionalHazard(0.6)) == pytest.approx(0.4 / math.sqrt(0.2), rel=1e-7)
     assert worst(R.Distortion(kinked)) == pytest.approx(worst(R.ES(0.7)), rel=1e-7)
     assert worst(R.ProportionalHazard(0.5)) == worst(R.Distortion(np.sqrt)) == math.inf
+    assert worst(R.Distortion(lambda t: np.sqrt(1 - (1 - t) ** 2))) == math.inf  # 0 below 1e-16
+    assert worst(R.Distortion(lambda t: 1 - (1 - t) ** 2)) == pytest.approx(3**-0.5, rel=1e-7)
 
 
 @pytest.mark.parametrize("law", [stats.norm(1, 2), stats.lomax(4), stats.binom(9, 0.3)])
@@ -143,6 +145,11 @@ def test_a_law_as_the_centre_follows_proposition_5_of_han_wang_and_wu(law):
         assert worst.value == pytest.approx(law.mean() + values.max(), rel=1e-7)
     moments = ro.worst_case(R.ES(0.9), law, ambiguity=ro.Moments())
     assert moments.value == pytest.approx(law.mean() + 3 * law.std())
+
+
+def test_var_whose_level_is_at_a_jump_takes_the_next_loss():
+    worst = ro.worst_case(R.VaR(0.8), LOSSES, ambiguity=ro.Wasserstein(0.01, 3))
+    assert worst.value == pytest.approx(2.5 + 0.01 / 0.1 ** (1 / 3))
 
 
 def test_var_around_a_law():
@@ -169,6 +176,10 @@ def test_infinite_answers():
 def test_a_bounded_weighting_caps_an_unbounded_deviation(ambiguity):
     risk = R.MeanDeviation(D.UpperRange(), W.ConcaveExponential(2))
     assert ro.worst_case(risk, LOSSES, ambiguity=ambiguity).value == pytest.approx(0.66 + 0.5 + 0.5)
+    with_es, mean = (
+        ro.worst_case(R.ES(0.8) + x, LOSSES, ambiguity=ambiguity) for x in (risk, R.Mean())
+    )
+    assert with_es.value == pytest.approx(mean.value + 0.5)
 
 
 @pytest.mark.parametrize("p", [1, 2, 3, math.inf])

@@ -14,6 +14,12 @@ from robustopt import weightings as W
 from robustopt.risk.laws import Law
 from tests.risk.catalogue import arch, kinked, samples, young
 
+
+class WithoutPpf(stats.rv_continuous):
+    def _cdf(self, x):
+        return -np.expm1(-x)
+
+
 CONVEX_MD = R.MeanDeviation(D.ES(0.9), W.ConvexExponential(1))
 CONCAVE_MD = R.MeanDeviation(D.ES(0.9), W.ConcaveExponential(1))
 
@@ -115,6 +121,8 @@ def test_values_and_variances_of_han_wang_and_wu(risk, law, value, variance):
         (R.Mean(), stats.t(1.5, loc=2), 2),
         (R.Mean(), stats.rv_discrete(values=([0.5, 4], [0.5, 0.5])), 2.25),
         (R.Mean(), stats.rv_histogram(([1, 3], [0, 1, 2]), density=True), 1.25),
+        (R.Mean(), stats.invgauss(0.14546264555347513), 0.14546264555347513),  # a stray isf
+        (R.Mean(), WithoutPpf(a=0), 1),
         (R.VaR(0.75), stats.cauchy(), 1),
         (R.MaxLoss(), stats.beta(2, 30), 1),
         (R.ProportionalHazard(0.5), stats.lomax(4), 1),
