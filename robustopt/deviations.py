@@ -6,14 +6,11 @@ from robustopt.risk.deviations import (
     Distortion,
     Expectile,
     Gini,
-    HalfAbsolute,
     InterESRange,
     InterExpectileRange,
-    SemiStd,
-    Std,
-    UpperMoment,
     UpperRange,
 )
+from robustopt.risk.moments import HalfAbsolute, SemiStd, Std, UpperMoment
 
 __all__ = [
     "ES",

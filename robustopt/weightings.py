@@ -1,11 +1,11 @@
 """Risk-weighting functions g for `MeanDeviation`, which is ``E L + g(D(L))``."""
 
+from robustopt.risk.custom_weighting import Custom
 from robustopt.risk.weightings import (
     ConcaveExponential,
     ConcavePareto,
     ConvexExponential,
     ConvexPareto,
-    Custom,
     Linear,
     PiecewiseLinear,
     Weighting,

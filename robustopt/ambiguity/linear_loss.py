@@ -22,8 +22,8 @@ from robustopt.ambiguity.worst import gelbrich_reach
 from robustopt.core.errors import UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure, needs_solve
-from robustopt.risk.deviations import Std, UpperMoment
 from robustopt.risk.mean_deviation import MeanDeviation
+from robustopt.risk.moments import Std, UpperMoment
 from robustopt.risk.orlicz import HaezendonckGoovaerts, upper_norm
 from robustopt.risk.shortfall import Mean
 from robustopt.risk.weightings import Weighting

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from robustopt.core.types import FloatArray, IntArray
 from robustopt.risk.base import RiskMeasure
@@ -113,6 +114,10 @@ class Budget:
             return np.zeros((*slopes.shape[:-1], 1))
         if self.p == 2:
             return (slopes * widths).sum(axis=-1, keepdims=True)
+        if slopes.shape[-1] == 2:
+            with np.errstate(divide="ignore"):
+                share = expit((self.p - 1) * np.log(widths[..., :1] / widths[..., 1:]))
+            return share * slopes[..., :1] + (1 - share) * slopes[..., 1:]
         return self._bracket(slopes, widths)[0]
 
     def _bracket(self, slopes: FloatArray, widths: FloatArray) -> tuple[FloatArray, FloatArray]:

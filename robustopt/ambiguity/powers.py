@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from robustopt.ambiguity.moves import SEARCHED, Budget, Plan, Reach, Sample, exactly
 from robustopt.core.errors import SolverError
 from robustopt.risk.base import RiskMeasure
-from robustopt.risk.deviations import Std
+from robustopt.risk.moments import Std
 from robustopt.risk.ordering import lp_norm
 from robustopt.risk.orlicz import HaezendonckGoovaerts
 

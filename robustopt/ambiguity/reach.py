@@ -15,11 +15,12 @@ from robustopt.ambiguity.tents import Tents, best_pair, best_tent
 from robustopt.core.errors import UnsupportedError
 from robustopt.risk import deviations
 from robustopt.risk.base import RiskMeasure
+from robustopt.risk.custom_weighting import Custom
 from robustopt.risk.mean_deviation import MeanDeviation
+from robustopt.risk.moments import Std, UpperMoment
 from robustopt.risk.ordering import lp_norm
 from robustopt.risk.orlicz import HaezendonckGoovaerts
 from robustopt.risk.shortfall import ES, Mean, VaR
-from robustopt.risk.weightings import Custom
 
 
 def reach(risk: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
@@ -73,7 +74,7 @@ def tents_of(part: RiskMeasure) -> Tents | None:
     """The tents whose supremum is this deviation, if it has them."""
     if isinstance(part, deviations.Expectile):
         return Tents.of_expectile(part.level)
-    return Tents(1, 0) if isinstance(part, deviations.UpperMoment) and part.power == 1 else None
+    return Tents(1, 0) if isinstance(part, UpperMoment) and part.power == 1 else None
 
 
 @_with.register(deviations.Expectile)
@@ -155,7 +156,7 @@ def weighted(frontier: Frontier, measure: MeanDeviation) -> Reach:
 
 
 @_with.register
-def _std(rest: deviations.Std, base: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
+def _std(rest: Std, base: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
     if budget.centred and (budget.p == 2 or is_mean(base)):
         found = _distortion(base, sample, budget)  # for a mean, two points with equal chances
         return found._replace(value=found.value + budget.size, upper=found.upper + budget.size)
@@ -168,9 +169,7 @@ def _std(rest: deviations.Std, base: RiskMeasure, sample: Sample, budget: Budget
 
 
 @_with.register
-def _upper_moment(
-    rest: deviations.UpperMoment, base: RiskMeasure, sample: Sample, budget: Budget
-) -> Reach:
+def _upper_moment(rest: UpperMoment, base: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
     if rest.power == 1:
         return _tent(rest, base, sample, budget)
     _require_mean(rest, base, budget)

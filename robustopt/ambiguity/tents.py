@@ -107,10 +107,10 @@ def _zoom(
     high: float,
 ) -> FloatArray:
     """The best point of ever finer grids, each around the best point of the one before."""
-    axes = np.meshgrid(*[np.linspace(-1, 1, 65)] * len(centre))
+    axes = np.meshgrid(*[np.linspace(-1, 1, 41)] * len(centre))
     offsets = np.stack([axis.ravel() for axis in axes])
-    while reach > 1e-14 * (high - low):
+    while reach > 1e-12 * (high - low):
         points = np.clip(centre[:, None] + reach * offsets, low, high)
         centre = points[:, objective(points).argmax()]
-        reach /= 10
+        reach /= 8
     return centre

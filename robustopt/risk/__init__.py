@@ -2,7 +2,6 @@
 
 from robustopt.risk.base import RiskMeasure
 from robustopt.risk.composite import Kusuoka
-from robustopt.risk.deviations import OneSidedMoment
 from robustopt.risk.distortion import (
     Distortion,
     DualPower,
@@ -14,6 +13,7 @@ from robustopt.risk.dual import DualForm
 from robustopt.risk.entropic import Entropic, EVaR
 from robustopt.risk.expectile import Expectile
 from robustopt.risk.mean_deviation import MeanDeviation
+from robustopt.risk.moments import OneSidedMoment
 from robustopt.risk.orlicz import HaezendonckGoovaerts
 from robustopt.risk.shortfall import ES, MaxLoss, Mean, Spectral, VaR
 

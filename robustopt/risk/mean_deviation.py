@@ -9,10 +9,11 @@ from robustopt.core.errors import InputError, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import Mixture, RiskMeasure
 from robustopt.risk.composite import Composite
+from robustopt.risk.custom_weighting import Custom
 from robustopt.risk.deviations import Deviation
 from robustopt.risk.laws import Law
 from robustopt.risk.shortfall import ES, Mean
-from robustopt.risk.weightings import Custom, Linear, Weighting
+from robustopt.risk.weightings import Linear, Weighting
 from robustopt.solving.expression import subject_to
 
 

@@ -79,8 +79,8 @@ class HaezendonckGoovaerts(RiskMeasure):
             mean = float(probabilities @ self._phi(excess * math.exp(-log_scale)))
             return min(mean, 2) - (1 - self.level)
 
-        low = math.log(probabilities @ excess) - 1
-        high = math.log(excess.max() / (1 - self.level)) + 1
+        low = math.log(probabilities @ excess) - 1e-9  # by Jensen's inequality
+        high = math.log(excess.max() / (1 - self.level)) + 1e-9
         return math.exp(brentq(surplus, low, high, xtol=1e-15, maxiter=500))
 
     def _weights(self, excess: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:

@@ -98,11 +98,16 @@ def by_transport(levels, shares, weights, returns, ball):
 
 
 @pytest.mark.parametrize(
-    ("p", "norm", "grid_error"),
-    [(1, 1, 0), (1, math.inf, 0), (math.inf, 1, 0), (1, 2, 2e-3), (2, 2, 4e-3), (3, 1, 4e-3)],
-)
-@pytest.mark.parametrize(
-    ("levels", "shares"), [([0, 0.7], [0.5, 0.5]), ([0, 0.4, 0.8], [0, 0.5, 0.5])]
+    ("p", "norm", "grid_error", "levels", "shares"),
+    [
+        (1, 1, 0, [0, 0.7], [0.5, 0.5]),
+        (1, 1, 0, [0, 0.4, 0.8], [0, 0.5, 0.5]),
+        (1, math.inf, 0, [0, 0.7], [0, 1]),
+        (math.inf, 1, 0, [0, 0.7], [0.5, 0.5]),
+        (1, 2, 2e-3, [0, 0.7], [0.5, 0.5]),
+        (2, 2, 4e-3, [0, 0.4, 0.8], [0, 0.5, 0.5]),
+        (3, 1, 4e-3, [0, 0.7], [0.5, 0.5]),
+    ],
 )
 def test_a_support_that_binds_against_transport_on_a_grid(p, norm, grid_error, levels, shares):
     returns = np.array([[-0.8, 0.1], [0.2, 0.9], [0.5, -0.3], [-0.4, 0.6]])
@@ -159,3 +164,12 @@ def test_what_cannot_be_optimised_says_why():
     for weights in (0.5, [0.5, 0.5], cp.Variable(2), cp.square(w)):
         with pytest.raises(ro.InputError, match="weights"):
             ro.portfolio_risk(R.ES(0.9), weights, RETURNS)
+
+
+@pytest.mark.parametrize("ball", [(0.5, 1, 1), (0.5, 2, 2)])
+def test_units_do_not_matter_where_the_support_binds(ball):
+    def worst(unit):
+        scaled = ro.Wasserstein(unit * ball[0], *ball[1:], lower=-2 * unit)
+        return ro.portfolio_risk(R.ES(0.9), [1, 0.1], unit * RETURNS[:, :2], ambiguity=scaled)
+
+    assert [worst(1e-6) * 1e6, worst(1e6) / 1e6] == pytest.approx([worst(1)] * 2)

@@ -1,0 +1,133 @@
+"""A weighting that the user gives as a function."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from robustopt.core.errors import InputError
+from robustopt.core.types import FloatArray
+from robustopt.risk.functions import apply, describe
+from robustopt.risk.weightings import Weighting
+from robustopt.solving.expression import ConvexFunction
+from robustopt.solving.small_models import Cuts
+
+
+@dataclass(frozen=True, repr=False)
+class Custom(Weighting):
+    """Your own continuous increasing function g, with g(0) = 0.
+
+    Its shape is read off a fine grid from 1e-9 to 1e12. A convex g works with plain
+    ``problem.solve()`` if it accepts a cvxpy variable, and with `solve` in any case.
+
+    Examples
+    --------
+    >>> Custom(np.tanh).is_convex, Custom(lambda x: x**2).is_convex
+    (False, True)
+    """
+
+    g: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        points, values, noise = self._grid
+        if abs(values[0]) > 1e-15 or (np.diff(values) < -noise * np.diff(points)).any():
+            raise InputError("g must be increasing, with g(0) = 0.")
+
+    def __repr__(self) -> str:
+        return f"Custom({describe(self.g)})"
+
+    @cached_property
+    def _grid(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Points, values, and how much of the slope between neighbours may be rounding."""
+        points = np.append(0, np.geomspace(1e-9, 1e12, 8401))
+        values = self._values(points)
+        points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+        return points, values, 4e-15 * (1 + points[1:] + np.abs(values[1:])) / np.diff(points)
+
+    def _increases(self, sequence: FloatArray) -> bool:
+        noise = self._grid[2]
+        return bool((np.maximum.accumulate(sequence - noise) <= sequence + noise).all())
+
+    @property
+    def _chords(self) -> FloatArray:
+        return np.diff(self._grid[1]) / np.diff(self._grid[0])
+
+    def _values(self, points: FloatArray) -> FloatArray:
+        return apply(self.g, points, "g")
+
+    def _slopes(self, points: FloatArray) -> FloatArray:
+        step = 1e-6 * points + 1e-12
+        low = np.maximum(points - step, 0)
+        return (self._values(points + step) - self._values(low)) / (points + step - low)
+
+    def _model(self, deviation: cp.Expression) -> cp.Expression:
+        try:
+            expression = self.g(deviation)
+        except Exception:  # whatever NumPy, math or cvxpy say to the wrong kind of argument
+            expression = None
+        if isinstance(expression, cp.Expression) and expression.is_convex():
+            return expression
+        function = ConvexFunction(repr(self), self._of_vector, super()._model, self._cut, Cuts())
+        return function(deviation)
+
+    def _of_vector(self, deviation: FloatArray) -> float:
+        return self._at(deviation[0])
+
+    def _cut(self, deviation: FloatArray) -> tuple[FloatArray, float]:
+        slope, conjugate = self._line(deviation[0])
+        return np.array([slope]), conjugate
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return self._increases(self._chords)
+
+    @property
+    def is_star_shaped(self) -> bool:
+        return self._increases(self._grid[1][1:] / self._grid[0][1:])
+
+    @cached_property
+    def lipschitz(self) -> float:
+        slopes = self._chords - self._grid[2]
+        return math.inf if _grows(slopes) else _snapped(slopes.max())
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        return self.is_convex and self._increases(-self._chords)
+
+    @property
+    def _supremum(self) -> float:
+        near, far = self._values(np.array([1e100, 1e150]))
+        return float(far) if far <= near * (1 + 1e-9) else math.inf
+
+    @property
+    def _largest_ratio(self) -> float:
+        points, values = self._grid[0][1:], self._grid[1][1:]
+        ratios = (values - 4e-16) / points
+        if _grows(ratios):
+            return math.inf
+        best = points[ratios.argmax()]
+        found = minimize_scalar(
+            lambda s: -self._at(s * best) / (s * best),
+            bounds=(0.99, 1.01),
+            options={"xatol": 1e-12},
+        )
+        return _snapped(-found.fun)
+
+
+def _snapped(slope: float) -> float:
+    """A slope read off the grid. Within its error of 1, on which monotonicity turns, it is 1."""
+    return 1.0 if -1e-5 < slope - 1 < 1e-6 else float(slope)
+
+
+def _grows(sequence: FloatArray) -> bool:
+    """Whether values on the grid still rise towards one of its ends, a decade from it."""
+    margin = 1e-3 * sequence.max()
+    at = sequence.argmax()
+    if at < 2:
+        return bool(sequence[at] > sequence[400] + margin)
+    return bool(at == len(sequence) - 1 and sequence[-1] > sequence[-400] + margin)

@@ -1,0 +1,174 @@
+"""Deviations and measures that are built on a central moment."""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.core.checks import as_number
+from robustopt.core.types import FloatArray
+from robustopt.risk.composite import Combination
+from robustopt.risk.deviations import Deviation
+from robustopt.risk.laws import Law
+from robustopt.risk.ordering import lp_norm
+from robustopt.risk.orlicz import upper_norm
+from robustopt.risk.shortfall import Mean
+from robustopt.solving.expression import subject_to
+
+
+def _centred(losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+    """The losses less their mean, which is exactly zero for a constant."""
+    shifted = losses - losses[probabilities.argmax()]
+    return (shifted - probabilities @ shifted) * (probabilities > 0)
+
+
+@dataclass(frozen=True)
+class Std(Deviation):
+    """The standard deviation, with no correction for the sample size.
+
+    Its `range_ratio` is infinite, so no mean-deviation measure built on it is monotone.
+
+    Examples
+    --------
+    >>> Std()([0, 2])
+    1.0
+    """
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return lp_norm(_centred(losses, probabilities), probabilities, 2)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        return cp.norm(cp.multiply(np.sqrt(probabilities), losses - cp.Variable()))
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        std = self._value(losses, probabilities)
+        return probabilities * _centred(losses, probabilities) / (std or 1), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        std = self._value(losses, probabilities)
+        return std * ((_centred(losses, probabilities) / (std or 1)) ** 2 - 1) / 2
+
+    def _of_law(self, law: Law) -> float:
+        return law.evaluate(self._value, (), repr(self), power=2)
+
+    @property
+    def _small_model(self) -> None:
+        return None
+
+    @property
+    def _least_density(self) -> float:
+        return -math.inf
+
+    @property
+    def _moment_order(self) -> float:
+        return 2.0
+
+
+@dataclass(frozen=True)
+class UpperMoment(Deviation):
+    """``(E(L - E L)₊**power)**(1 / power)``, for a power of at least 1. It is range-normalised.
+
+    Examples
+    --------
+    >>> round(UpperMoment(3)([0, 2]), 6)
+    0.793701
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "power", as_number(self.power, "power", at_least=1))
+
+    def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
+        return lp_norm(np.maximum(_centred(losses, probabilities), 0), probabilities, self.power)
+
+    def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
+        mean = cp.Variable()  # or every row would hold every loss
+        norm = upper_norm(losses - mean, probabilities, self.power)
+        return subject_to(norm, [mean == probabilities @ losses])
+
+    def _ratio(
+        self, losses: FloatArray, probabilities: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The excess over the mean in units of the deviation, and the norm's gradient in it."""
+        excess = np.maximum(_centred(losses, probabilities), 0)
+        ratio = excess / (lp_norm(excess, probabilities, self.power) or 1)
+        return ratio, ratio ** (self.power - 1) * (ratio > 0)
+
+    def _tangent(self, losses: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, float]:
+        slope = self._ratio(losses, probabilities)[1]
+        return probabilities * (slope - probabilities @ slope), 0.0
+
+    def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
+        ratio, slope = self._ratio(losses, probabilities)
+        own = self._value(losses, probabilities) * (ratio * slope - 1) / self.power
+        return own - (probabilities @ slope) * _centred(losses, probabilities)
+
+    def _of_law(self, law: Law) -> float:
+        return law.evaluate(self._value, (), repr(self), self.power)
+
+    @property
+    def _least_density(self) -> float:
+        return -1.0
+
+    @property
+    def _moment_order(self) -> float:
+        return self.power
+
+
+class HalfAbsolute(UpperMoment):
+    """Half the mean absolute deviation, ``E|L - E L| / 2``. It is range-normalised.
+
+    Examples
+    --------
+    >>> HalfAbsolute()([0, 2])
+    0.5
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+    def __repr__(self) -> str:
+        return "HalfAbsolute()"
+
+
+class SemiStd(UpperMoment):
+    """The upper semi-deviation ``(E(L - E L)₊²)**0.5``. It is range-normalised.
+
+    Examples
+    --------
+    >>> SemiStd()([0, 0, 0, 4])
+    1.5
+    """
+
+    def __init__(self) -> None:
+        super().__init__(2.0)
+
+    def __repr__(self) -> str:
+        return "SemiStd()"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class OneSidedMoment(Combination):
+    """The mean plus ``weight`` times ``(E(L - E L)₊**power)**(1 / power)`` (Fischer, 2003).
+
+    It is coherent for a weight of at most 1, and convex for any.
+
+    Examples
+    --------
+    >>> OneSidedMoment(0.5, 2)([0, 0, 0, 4])
+    1.75
+    """
+
+    weight: float
+    power: float
+
+    def __init__(self, weight: float, power: float) -> None:
+        deviation = UpperMoment(power)
+        object.__setattr__(self, "weight", as_number(weight, "weight", at_least=0))
+        object.__setattr__(self, "power", deviation.power)
+        super().__init__((Mean() + self.weight * deviation)._terms())
+
+    def __repr__(self) -> str:
+        return f"OneSidedMoment(weight={self.weight}, power={self.power})"
