@@ -18,6 +18,8 @@ from robustopt.core.types import FloatArray, IntArray
 
 #: Beyond this many variables, no small model is smaller than the direct one.
 MAX_VARIABLES = 2000
+#: The most entries that are made dense.
+MAX_ENTRIES = 50_000_000
 _CHUNK = 5000
 
 
@@ -119,6 +121,8 @@ def _product(node: cp.Expression, factor: float) -> Affine | None:
     constant, other = node.args if node.args[0].is_constant() else node.args[::-1]
     if type(node) is MulExpression:
         if constant.ndim == 2 and other.ndim == 1 and other.size <= MAX_VARIABLES:
+            if constant.size > MAX_ENTRIES and sparse.issparse(constant.value):
+                return None
             matrix = _dense(constant.value)
             matrix = np.ascontiguousarray(matrix if constant is node.args[0] else matrix.T)
             if isinstance(other, NegExpression):
@@ -138,7 +142,9 @@ def _product(node: cp.Expression, factor: float) -> Affine | None:
 def _by_gradient(node: cp.Expression, factor: float) -> Affine | None:
     """Any other affine expression, from its value and gradient at zero."""
     variables = node.variables()
-    if sum(v.size for v in variables) > MAX_VARIABLES or any(v.is_complex() for v in variables):
+    width = sum(v.size for v in variables)
+    too_large = width > MAX_VARIABLES or width * node.size > MAX_ENTRIES
+    if too_large or any(v.is_complex() for v in variables):
         return None
     zeros = {id(v): cp.Variable(v.shape, value=np.zeros(v.shape)) for v in variables}
     copy = node.tree_copy(zeros)

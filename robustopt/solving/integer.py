@@ -14,16 +14,13 @@ from scipy import sparse
 from robustopt.core.errors import InfeasibleError, SolverError
 from robustopt.core.types import FloatArray
 from robustopt.solving.certificate import Certificate
-from robustopt.solving.cones import SecondOrder
 from robustopt.solving.conic import ConicProgram
+from robustopt.solving.outer import OuterRelaxation
 from robustopt.solving.reduced import Reduced
 from robustopt.solving.refinement import refine_until_certified
 from robustopt.solving.runner import Runner
 from robustopt.solving.search import Search
 from robustopt.solving.solvers import Settings, accuracy_options
-
-#: Second-order cones up to this size start as boxes, which keep free integers bounded.
-BOXED = 200
 
 
 class Assignments:
@@ -35,14 +32,14 @@ class Assignments:
         self._tol = tol = settings.tol
         options = accuracy_options("HIGHS", 1e-3 * tol) | {"mip_feasibility_tolerance": 1e-9}
         self._brancher = Runner("HIGHS", options | dict(settings.options or {}))
-        self._normals = _enclosure(reduced.base)
+        self._outer = OuterRelaxation(reduced.base)
         self._tried: set[bytes] = set()
         self._best: tuple[Certificate, FloatArray] | None = None
         self._is_new = True
         self._settle(Search(reduced, runner, max(tol, 1e-3), relaxed=True))
 
     def solve(self) -> Certificate:
-        run = self._brancher.solve(self._relaxation())
+        run = self._brancher.solve(self._outer.relax(self._reduced.program))
         integers = run.x[self._reduced.base.integers] + 0.0
         self._is_new = integers.tobytes() not in self._tried
         self._tried.add(integers.tobytes())
@@ -66,35 +63,19 @@ class Assignments:
             certificate = self._settle(search)
         except InfeasibleError:
             with suppress(SolverError):
-                self._add_half_spaces(self._runner.solve(self._nearest(integers)).y)
+                self._tighten(self._runner.solve(self._nearest(integers)).y)
             return
         if self._best is None or certificate.upper < self._best[0].upper:
             self._best = certificate, search.point.x
 
     def _settle(self, search: Search) -> Certificate:
         certificate = refine_until_certified(search, Settings(tol=search.tol))
-        self._add_half_spaces(search.run.y)
+        self._tighten(search.run.y)
         return certificate
 
-    def _add_half_spaces(self, duals: FloatArray | None) -> None:
-        """For y in a dual cone, ``y @ slack >= 0`` holds throughout the cone."""
+    def _tighten(self, duals: FloatArray | None) -> None:
         assert duals is not None
-        for cones in self._reduced.base.cones:
-            sizes = np.abs(duals[cones.rows]).max(axis=1)
-            rows = cones.rows[sizes > 1e-12]
-            entries = duals[rows] / sizes[sizes > 1e-12, None]
-            starts = np.arange(len(rows) + 1) * rows.shape[1]
-            shape = len(rows), self._normals.shape[1]
-            normals = sparse.csr_array((entries.ravel(), rows.ravel(), starts), shape)
-            self._normals = sparse.vstack([self._normals, normals], format="csr")
-
-    def _relaxation(self) -> ConicProgram:
-        program, base = self._reduced.program, self._reduced.base
-        linear = program.inequalities | (np.arange(len(program.limit)) < program.equalities)
-        program = replace(
-            program, matrix=program.matrix[linear], limit=program.limit[linear], cones=()
-        )
-        return program.with_rows(self._normals @ base.matrix, self._normals @ base.limit)
+        self._outer.tighten(duals)
 
     def _nearest(self, integers: FloatArray) -> ConicProgram:
         """The distance from infeasible integers to the relaxed problem. Its duals cut them off."""
@@ -107,14 +88,3 @@ class Assignments:
         rows = sparse.vstack([picked - below, -picked - below], format="csr")
         program = program.with_rows(rows, np.append(integers, -integers))
         return replace(program, cost=1.0 * distance, integers=program.integers[:0])
-
-
-def _enclosure(program: ConicProgram) -> sparse.csr_array:
-    """The normals of ``|entry| <= first entry``, for the small second-order cones."""
-    rows = sparse.eye_array(len(program.limit), format="csr")
-    normals = [rows[:0]]
-    for cones in program.cones:
-        if isinstance(cones, SecondOrder) and (size := cones.rows.shape[1]) <= BOXED:
-            first, rest = rows[cones.rows[:, 0].repeat(size - 1)], rows[cones.rows[:, 1:].ravel()]
-            normals += [first + rest, first - rest]
-    return sparse.vstack(normals, format="csr")

@@ -1,9 +1,10 @@
 """Solve any convex cvxpy problem, with a certificate."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -184,26 +185,22 @@ def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
 def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) -> Certificate | None:
     """The first certificate that closes. Infeasible and unbounded each take a second opinion."""
     verdicts: Counter[type[Exception]] = Counter()
-    emphasis = 1.0
-    tries = list(attempts(hardest_cone(reduced.base), settings))
-    if len(reduced.base.limit) > SIMPLEX_ROWS:
-        tries.sort(key=lambda attempt: attempt[0] != "CLARABEL")
-    for number, (solver, options) in enumerate(tries):
+    history = _History(settings.tol)
+    for number, (solver, options) in enumerate(_attempts(reduced, settings)):
         warm = number == 0 and bool(reduced.models) and not settings.options
-        runner = Runner(solver, options, warm=warm, emphasis=emphasis)
-        watched = _Watched()
+        runner = Runner(solver, options, warm=warm, emphasis=max(1 / history.scale, 1))
+        history.last = None
         try:
             if len(reduced.base.integers) and settings.solver in (None, "HIGHS"):
-                watched.model = Assignments(reduced, runner, settings)
+                history.model = Assignments(reduced, runner, settings)
             else:
-                watched.model = Search(reduced, runner, settings.tol)
-            return refine_until_certified(watched, settings)
+                history.model = Search(reduced, runner, settings.tol)
+            return refine_until_certified(history, settings)
         except SolverError as error:
-            failures.append(f"{solver}: {shortfall(watched.last) if watched.last else error}")
-            if watched.last is not None:
-                emphasis = max(1 / watched.last.scale, 1)
+            failures.append(f"{solver}: {shortfall(history.last) if history.last else error}")
         except (InfeasibleError, UnboundedError) as error:
-            verdicts[type(error)] += 1
+            if isinstance(error, UnboundedError) or history.best == math.inf:
+                verdicts[type(error)] += 1
             if verdicts[type(error)] == 2:
                 break
     if verdicts:
@@ -211,16 +208,37 @@ def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) ->
     return None
 
 
-class _Watched:
-    """A ``Refinable`` that remembers its last certificate, to say how far short it fell."""
+def _attempts(reduced: Reduced, settings: Settings) -> list[tuple[str, dict[str, Any]]]:
+    tries = list(attempts(hardest_cone(reduced.base), settings))
+    if len(reduced.base.limit) > SIMPLEX_ROWS:
+        tries.sort(key=lambda attempt: attempt[0] != "CLARABEL")
+    if reduced.alternative == "cuts":  # those are more likely to succeed than a weaker solver
+        return [attempt for attempt in tries if attempt[0] == tries[0][0]]
+    return tries
 
-    model: Refinable
+
+@dataclass
+class _History:
+    """A ``Refinable`` around each attempt's ``model``, which holds it to what earlier ones found.
+
+    A lower bound above a value that was already reached is false, however well it closes.
+    """
+
+    tol: float
+    best: float = math.inf
+    scale: float = 1.0
     last: Certificate | None = None
+    model: Refinable = field(init=False)
 
     def solve(self) -> Certificate:
         self.last = None
-        self.last = self.model.solve()
-        return self.last
+        found = self.model.solve()
+        if found.lower > self.best + 10 * self.tol * found.scale:
+            found = replace(found, lower=-math.inf)
+        if found.infeasibility <= self.tol / 100:
+            self.best = min(self.best, found.upper)
+        self.last, self.scale = found, found.scale
+        return found
 
     def refine(self) -> bool:
         return self.model.refine()

@@ -17,6 +17,8 @@ from robustopt.solving.site import Site
 
 #: Up to this many scenarios, and entries per scenario, a direct model beats tangents.
 SMALL_SAMPLE, SMALL_MODEL = 3000, 40
+#: Beyond this many scenarios, a direct model is too slow to fall back on.
+LARGE_SAMPLE = 20_000
 
 
 class _Part(NamedTuple):
@@ -82,6 +84,10 @@ class Reduced:
         units, and the largest relative violation of a constraint."""
         reduced = None if y is None else self.program.reduced_costs(self._padded(x), y)
         solution = self._compiled.solution(x, y, reduced)
+        if y is None:
+            for constraint in self.problem.constraints:
+                for dual in constraint.dual_variables:
+                    dual.value = None
         with np.errstate(all="ignore"):
             self.problem.unpack(solution)
             violations = [self.base.violation(x), *map(_beyond_limit, self.problem.constraints)]
@@ -145,15 +151,19 @@ class Reduced:
 
     def _takes_small_model(self, function: ConvexFunction, size: int, width: int) -> bool:
         assert function.small_model is not None
-        if not function.small_model.optional or self._plan == "cuts":
+        is_wide = function.probabilities is not None and width > 50 and size < 2 * width
+        if not function.small_model.optional:
+            return not is_wide
+        if self._plan == "cuts":
             return True
-        is_small = (
-            function.probabilities is not None
-            and size <= max(SMALL_SAMPLE, 50 * width)
-            and model_size(function, size) <= SMALL_MODEL * max(size, 200)
-        )
+        is_short = function.probabilities is not None and size <= max(SMALL_SAMPLE, 50 * width)
+        rows = model_size(function, size) if is_short else np.inf
+        is_small = rows < (np.inf if is_wide else SMALL_MODEL * max(size, 200))
         direct = is_small or self._plan == "no cuts"
-        self.alternative = "cuts" if direct else "no cuts"
+        if direct:
+            self.alternative = "cuts"
+        elif size <= LARGE_SAMPLE:
+            self.alternative = self.alternative or "no cuts"
         return not direct
 
     def _linearised(self, node: Any) -> cp.Expression | None:

@@ -46,7 +46,8 @@ class Runner:
         self, solver: str, options: Mapping[str, Any], *, warm: bool = False, emphasis: float = 1.0
     ) -> None:
         self.solver = solver
-        self.options = options
+        # Clarabel's last point is kept when it stalls, since the check decides anyway.
+        self.options = {"accept_unknown": True, **options} if solver == "CLARABEL" else options
         self.effort = Effort()
         self._emphasis = emphasis
         self._warm = warm and solver == "HIGHS"

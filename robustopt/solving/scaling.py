@@ -130,6 +130,9 @@ def _column_units(table: sparse.csr_array, blocks: IntArray, program: ConicProgr
     is_bound = np.append(program.inequalities, np.zeros(len(blocks) - len(program.limit), bool))
     is_bound &= counts <= 2
     trust = np.where(np.repeat(is_bound, counts) & (column == size), 1e-3, 1.0)
+    # Rows of one length are mostly scenarios of one constraint, and share a vote.
+    votes = np.where(np.arange(len(blocks)) < program.equalities, 10, 1)
+    trust *= np.repeat(votes / np.bincount(counts)[counts], counts)
     weights, shift = trust, np.zeros(size + 1)
     for _ in range(4):
         fit = sparse.csr_array((weights, (row, column)), shape=(len(blocks), size + 1))

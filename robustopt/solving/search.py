@@ -17,7 +17,6 @@ from robustopt.solving.runner import Run, Runner
 AIM = 1e-2
 #: The share of the way from the best point to the model's optimum at which tangents are taken.
 STEP = 0.25
-SKETCHES = 4
 #: Half-widths, in natural units, of the boxes in which an unbounded model is explored.
 BOXES = (1e1, 1e3, 1e5, 1e7)
 
@@ -33,13 +32,13 @@ def seed(reduced: Reduced, runner: Runner | None) -> None:
     """Grow each small model once, at the optimum of smooth sketches if ``runner`` can find it."""
     base, x = replace(reduced.base, integers=np.empty(0, dtype=np.intp)), None
     anywhere = np.linspace(1, 2, len(base.cost)) / len(base.cost)
-    smooth = [model for model in reduced.models if runner and model.sketch(base, None) is not base]
+    smooth = [model for model in reduced.models if runner and model.sketches]
     for model in reduced.models:
         if model not in smooth:
             reduced.program = model.grow(reduced.program, anywhere)
     if runner and smooth:
         with suppress(RobustOptError):  # a poor start costs only time
-            for _ in range(SKETCHES):
+            for _ in range(max(model.sketches for model in smooth)):
                 program = replace(reduced.program, integers=base.integers)
                 for model in smooth:
                     program = model.sketch(program, x)
@@ -75,7 +74,6 @@ class Search:
         self._bounds = np.array([site.bound for site in reduced.sites], dtype=np.intp)
         self._limited = [at for at, site in enumerate(reduced.sites) if site.limited]
         self._bound_columns = reduced.base.matrix[:, self._bounds].T
-        self._stabilised = any(model.stabilised for model in reduced.models)
         self._width = sum(site.width for site in reduced.sites)
         self._patience = 10 + 2 * self._width  # rounds between reaching tol and giving up on AIM
         self._grown = False
@@ -88,7 +86,7 @@ class Search:
         if run.y is not None:
             duals = run.y[: len(self.reduced.base.limit)]
             self._prices = self.reduced.base.cost[self._bounds] + self._bound_columns @ duals
-            if self._stabilised:
+            if any(model.stabilised for model in self.reduced.models):
                 self._best = min(self._best or self._latest, self._latest, key=self._merit)
         self.point = min(self._latest, self._best or self._latest, key=self._error)
         error = self._error(self.point)
@@ -152,7 +150,8 @@ class Search:
         """The objective's size. Where its terms cancel or vanish, a small part of theirs."""
         base = self.reduced.base
         least = 1e-3 * max(np.abs(base.cost * x).max(), np.clip(np.abs(x).max(), 0.1, 1))
-        return float(max(abs(base.objective(x)), least))
+        value, (factor, constant) = base.objective(x), self.reduced.conversion
+        return float(max(min(abs(value), abs(value + constant / factor)), least))
 
     def _program(self) -> ConicProgram:
         program = self.reduced.program

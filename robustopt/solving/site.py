@@ -106,4 +106,5 @@ class Site:
             (entries.ravel(), indices.ravel(), starts), shape=(len(lines), len(program.cost))
         )
         matrix.sum_duplicates()
+        matrix.eliminate_zeros()
         return program.with_rows(matrix, -lines[:, -1])

@@ -4,6 +4,7 @@ Each adds rows ``t >= (linear function)`` to a shared program, where the variabl
 the function's value. Rows are only ever added, so a simplex solver can keep its basis.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from statistics import NormalDist
@@ -22,6 +23,8 @@ class Approximation(ABC):
 
     #: Whether it should be grown near the best point so far, and not only at the model's optimum.
     stabilised = False
+    #: How many sketches in a row it takes to find a good start.
+    sketches = 0
 
     def __init__(self, site: Site) -> None:
         self.site = site
@@ -102,7 +105,8 @@ class _Groups(Approximation):
     """``t >= v + sum(mass * max(mean loss - v, 0)) / tail``, over groups of scenarios.
 
     Merging scenarios can only lower the ES (Jensen), and changes nothing at a point where no
-    group has members on both sides of the VaR.
+    group has members on both sides of the VaR. While the tail still changes wholesale from one
+    point to the next, tangents stand in for new groups.
     """
 
     def __init__(self, site: Site, tail: float) -> None:
@@ -110,13 +114,23 @@ class _Groups(Approximation):
         self._tail = tail
         self._size = size = len(site.probabilities)
         self._singles = int(60 + min(6 * site.width, 2 * tail * size))
+        if size >= 4 * self._singles and tail <= 0.9:
+            self.sketches = 1 + math.ceil(math.log(1 + tail * size / self._singles, 4))
+        self._far = max(2 * self._singles, 0.2 * min(tail, 1 - tail) * size)
+        self._above = np.zeros(0, dtype=bool)  # which scenarios were in the tail at the last point
         self._labels = np.zeros(size, dtype=np.intp)
         self._counts = np.zeros(1, dtype=np.intp)  # of each group's members
         self._excesses = np.zeros(1, dtype=np.intp)  # the column of each group's mean excess
         self._threshold = -1  # the column of v
 
     def grow(self, program: ConicProgram, x: FloatArray) -> ConicProgram:
-        labels = self._split(self.site.entries(x))
+        losses = self.site.entries(x)
+        distance = losses - self._var(losses)
+        before, self._above = self._above, distance > 0
+        if len(before) and np.count_nonzero(before != self._above) > self._far:
+            self.stabilised = True  # groups made so far from the optimum would be wasted
+            return self.site.at_least(program, self.site.tangent(x)[None])
+        labels = self._split(distance)
         counts = np.bincount(labels)
         parents = np.empty(len(counts), dtype=np.intp)
         parents[labels] = self._labels
@@ -130,9 +144,8 @@ class _Groups(Approximation):
         self._excesses[new] = len(program.cost) + np.arange(len(new))
         return self._with_groups(program.with_columns(np.zeros(len(new))), new)
 
-    def _split(self, losses: FloatArray) -> IntArray:
+    def _split(self, distance: FloatArray) -> IntArray:
         """New labels: scenarios near the VaR stand alone, and the other groups split at it."""
-        distance = losses - self._var(losses)
         keys = 3 * self._labels + (distance > 0) + (distance >= 0)
         alone = _least(np.abs(distance), self._singles)
         keys[alone] = 3 * len(self._counts) + np.arange(len(alone))
@@ -166,8 +179,6 @@ class _Groups(Approximation):
     def sketch(self, program: ConicProgram, x: FloatArray | None) -> ConicProgram:
         """``t >= mean + norm(factor @ (z, 1))``: at first the ES of a normal law, and then the
         form that has the value, gradient and estimated curvature of the ES at ``x``."""
-        if self._size < 4 * self._singles or self._tail > 0.9:
-            return program
         site = self.site
         if x is None:
             sample = np.arange(0, self._size, max(self._size // (100 * site.width), 1))
@@ -176,7 +187,9 @@ class _Groups(Approximation):
         else:
             square = self._curvature(x)
         values, vectors = np.linalg.eigh(square)
-        lines = np.vstack([site.mean, (vectors * np.sqrt(np.maximum(values, 0))).T])
+        kept = values >= 1e-10 * values[-1]
+        factor = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T
+        lines = np.vstack([site.mean, np.linalg.qr(factor, mode="r")])
         first = len(program.limit)
         program = site.at_least(site.at_least(program, lines[:1]), lines[1:], np.empty((1, 0), int))
         cone = SecondOrder(np.arange(first, first + len(lines))[None])

@@ -42,7 +42,7 @@ def esfahani_kuhn(returns, radius):
             intercept * var + slope * returns @ w + room <= s,
             cp.abs(gamma + slope * cp.outer(np.ones(n), w)) <= price,
         ]
-    return cp.Problem(cp.Minimize(radius * price + cp.sum(s) / n), constraints).solve("HIGHS")
+    return cp.Problem(cp.Minimize(radius * price + cp.sum(s) / n), constraints).solve("SCIPY")
 
 
 # The figures are the objectives of skfolio 1.12.2's DistributionallyRobustCVaR on these returns.
@@ -118,6 +118,15 @@ def test_degenerate_assets(returns, method):
     result = ro.optimize_portfolio(ES, returns, method=method)
     assert result.value == pytest.approx(least_es(returns), abs=1e-9)
     assert result.weights.sum() == pytest.approx(1, abs=1e-9)
+
+
+def test_near_zero_cash_does_not_shrink_the_units_of_the_other_assets():
+    returns = np.column_stack([np.full(600, 1e-9), RETURNS[:, 0]])
+    measure, ball = ro.risk.ES(0.3), ro.Wasserstein(0.0035)
+    mixes = np.linspace(0, 1, 2001)
+    risks = mixes * measure(-returns[:, 1]) + 0.005 * np.hypot(mixes, 1 - mixes)
+    result = ro.optimize_portfolio(measure, returns, ambiguity=ball, method="direct")
+    assert result.value == pytest.approx(risks.min(), rel=1e-5)
 
 
 @pytest.mark.parametrize("method", ["refined", "direct"])

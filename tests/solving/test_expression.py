@@ -12,6 +12,7 @@ from robustopt.solving.affine import collapse, decompose
 from robustopt.solving.expression import ConvexFunction, subject_to
 from tests.solving.samples import simulated, tail_mean
 
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:cvxpy")
 RETURNS = simulated(100, 3)
 
 

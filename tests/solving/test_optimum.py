@@ -9,6 +9,7 @@ import pytest
 
 import robustopt as ro
 from robustopt.solving import runner
+from robustopt.solving.search import Search
 from robustopt.solving.solvers import Settings
 from robustopt.solving.trials import trial
 
@@ -100,6 +101,14 @@ def test_a_solver_that_claims_a_wrong_optimum_is_caught(name, fault, monkeypatch
         ro.solve(problem, solver="CLARABEL")
     assert problem.value is None
     assert all(variable.value is None for variable in problem.variables())
+
+
+def test_a_bound_above_a_value_already_reached_is_rejected(monkeypatch):
+    claims = iter([ro.Certificate(0.0, 1.0), ro.Certificate(2.0, 2.0)])
+    monkeypatch.setattr(Search, "solve", lambda self: next(claims))
+    monkeypatch.setattr(Search, "refine", lambda self: False)
+    with pytest.raises(ro.SolverError):
+        ro.solve(problems()["linear"], solver="CLARABEL")
 
 
 def test_a_named_solver_is_never_swapped():

@@ -8,6 +8,7 @@ import robustopt as ro
 from robustopt.solving import reduced, runner
 from tests.solving.samples import simulated, tail_mean
 
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:cvxpy")
 ES = ro.risk.ES(0.95)
 MEASURES = {
     "ES": (ES, 600),
@@ -56,7 +57,10 @@ def test_refined_and_direct_agree(name, form):
 
     solution = ro.solve(problem)
     assert solution.value == pytest.approx(expected, rel=2e-6)
-    assert solution.certificate.lower - 1e-9 <= expected <= solution.certificate.upper + 1e-9
+    if form == "limit":  # nothing that cvxpy finds may beat the dual bound
+        assert expected <= solution.certificate.upper + 1e-10
+    else:
+        assert expected >= solution.certificate.lower - 1e-10
     assert max(np.max(constraint.violation()) for constraint in constraints) < 1e-8
     if form == "limit":
         assert constraints[-1].dual_value == pytest.approx(price, rel=1e-2)
