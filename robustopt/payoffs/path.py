@@ -24,7 +24,7 @@ class PathPayoff(ABC):
 
     Examples
     --------
-    >>> asian_call(100)([100, 104, 112])
+    >>> round(asian_call(100)([100, 104, 112]), 9)
     8.0
     """
 

@@ -10,7 +10,13 @@ import pandas as pd
 from robustopt.ambiguity.radius import density_bound_from_radius, radius_from_rate
 from robustopt.ambiguity.sets import Unrestricted, Wasserstein
 from robustopt.core.checks import as_number
-from robustopt.core.errors import ArbitrageError, RobustOptError, UnboundedError, UnsupportedError
+from robustopt.core.errors import (
+    ArbitrageError,
+    InputError,
+    RobustOptError,
+    UnboundedError,
+    UnsupportedError,
+)
 from robustopt.payoffs.base import Payoff
 from robustopt.pricing.hedging import superhedge
 from robustopt.pricing.market import Market, as_market
@@ -106,6 +112,10 @@ def compare_estimators(
     """
     returns, probabilities = as_market(market).returns, market.probabilities
     if radius is None or density_bound is None:
+        if not np.ptp(returns, axis=0).any():
+            raise InputError(
+                "The returns are all the same, so they set no scale: give radius and density_bound."
+            )
         usual = radius_from_rate(returns, probabilities=probabilities)
         radius = usual if radius is None else radius
         if density_bound is None:

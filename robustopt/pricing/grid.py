@@ -52,7 +52,7 @@ def hedge_on_grid(
         error = function._value(inside) - np.interp(inside[:, 0], knots, values)
         lower = hedged.certificate.lower + probabilities @ error / program.scale
         roof_program, roof = solved(_roof(knots, values, lipschitz))
-        upper = roof.certificate.upper * roof_program.scale / program.scale
+        upper = program.value_from(roof_program, roof.certificate.upper)
         close = upper - lower <= settings.tol * hedged.certificate.scale
         if close or round_ == _ROUNDS - 1 or len(knots) > _MAX_POINTS:
             break

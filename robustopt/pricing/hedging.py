@@ -242,11 +242,11 @@ def _figures(
         measure = Distribution(points, np.maximum(weights, 0), market.assets).merged()
     units = side * hedged.position * program.scale / program.unit + 0.0
     return {
-        "price": float(price * money) + 0.0,
+        "price": side * program.in_money(price) + 0.0,
         "hedge": units[:assets],
         "option_positions": units[assets:],
         "measure": measure,
-        "certificate": certificate._times(money),
+        "certificate": program.certificate_in_money(certificate, side),
         "radius_sensitivity": None if hedged.sensitivity is None else hedged.sensitivity * money,
         "grid_error": 0.0 if hedged.price is None else float(error * program.money),
     }

@@ -221,21 +221,22 @@ class _MostlyHistory(Estimator):
         seen = PLUG_IN.solve(program, settings)
         wide = replace(program_of(program.payoff, program.market, reach=1.0), cap=program.cap)
         anywhere = ModelFree().solve(wide, settings)
-        near, far = seen.certificate, anywhere.certificate._times(wide.scale / program.scale)
+        near, far = seen.certificate, anywhere.certificate
+        low, high = (program.value_from(wide, bound) for bound in (far.lower, far.upper))
         weight = self.weight / program.money
 
         def price(low: float, high: float) -> float:
             return low + max(np.sqrt(max(high - low, 0)) - np.sqrt(weight), 0) ** 2
 
-        t = np.sqrt(weight / max(far.lower - near.lower, weight))
+        t = np.sqrt(weight / max(low - near.lower, weight))
         points = np.vstack([seen.witness.points, anywhere.witness.points])
         mass = np.append(t * seen.witness.probabilities, (1 - t) * anywhere.witness.probabilities)
         free = anywhere.position * wide.scale / wide.unit * program.unit / program.scale
         certificate = replace(
             far,
-            lower=price(near.lower, far.lower),
-            upper=price(near.upper, far.upper),
-            scale=t * near.scale + (1 - t) * far.scale,
+            lower=price(near.lower, low),
+            upper=price(near.upper, high),
+            scale=t * near.scale + (1 - t) * far.scale * wide.scale / program.scale,
             infeasibility=max(near.infeasibility, far.infeasibility),
         )
         return Hedged(

@@ -1,6 +1,6 @@
 """Bounds on an optimum that were computed outside the solver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,6 @@ class Certificate:
     def closes(self, tol: float) -> bool:
         """Whether the bounds agree and their points are feasible, both to within ``tol``."""
         return abs(self.gap) <= tol * self.scale and self.infeasibility <= tol
-
-    def _times(self, factor: float) -> "Certificate":
-        """The certificate of ``factor`` times the optimum."""
-        lower, upper = self.lower * factor, self.upper * factor
-        if factor < 0:
-            lower, upper = upper, lower
-        return replace(self, lower=lower, upper=upper, scale=self.scale * abs(factor))
 
     def __str__(self) -> str:
         text = f"[{self.lower + 0.0:.9g}, {self.upper + 0.0:.9g}], gap {self.gap:.1e}"

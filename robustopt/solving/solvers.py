@@ -20,7 +20,7 @@ PREFERENCES = {
     "second-order": ("CLARABEL", "ECOS", "SCS"),
     "exponential": ("CLARABEL", "ECOS", "SCS"),
     "power": ("CLARABEL", "SCS"),
-    "semidefinite": ("SCS", "CLARABEL"),
+    "semidefinite": ("CLARABEL", "SCS"),
     "mixed-integer linear": ("HIGHS",),
     "mixed-integer conic": ("MOSEK", "GUROBI", "SCIP", "ECOS_BB"),
 }
@@ -37,6 +37,9 @@ _ACCURACY_OPTIONS = {
         "mip_abs_gap",
     ),
 }
+
+# Unless the user asks for it, SCS may not spend minutes on what the other solvers could not do.
+_LAST_RESORT_LIMITS = {"SCS": {"max_iters": 10_000}}
 
 _CONES = {
     "semidefinite": (PSD,),
@@ -99,7 +102,8 @@ def attempts(kind: str, settings: Settings) -> Iterator[tuple[str, dict[str, Any
         factors = (1e-3, 1e-6) if name in _ACCURACY_OPTIONS else (1,)
         for factor in factors:
             accuracy = max(settings.tol * factor, 1e-13)
-            yield name, {**accuracy_options(name, accuracy), **(settings.options or {})}
+            limits = {} if settings.solver else _LAST_RESORT_LIMITS.get(name, {})
+            yield name, accuracy_options(name, accuracy) | limits | dict(settings.options or {})
 
 
 def run(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:
@@ -114,12 +118,19 @@ def run(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:
 
 
 def solve_checked(
-    problem: cp.Problem, certify: Callable[[], Certificate], settings: Settings
+    problem: cp.Problem,
+    certify: Callable[[], Certificate],
+    settings: Settings,
+    *,
+    simplex: bool = True,
 ) -> Certificate:
     """Solve ``problem`` until ``certify``, which reads its variables and duals, closes."""
     failures = []
     statuses = set()
-    for solver, options in attempts(cone_type(problem), settings):
+    tries = list(attempts(cone_type(problem), settings))
+    if not simplex:
+        tries.sort(key=lambda attempt: {"CLARABEL": 0, "SCS": 2}.get(attempt[0], 1))
+    for solver, options in tries:
         status = run(problem, solver, options)
         if status in cp.settings.SOLUTION_PRESENT:
             certificate = replace(certify(), solver=solver)

@@ -107,4 +107,7 @@ class Ball:
         errors.append(abs(weights.sum() - 1))
         held = weights > 0
         penalty = (self.toll or 0.0) * costs.sum()
-        return Witness(plan.points[held], weights[held] / weights.sum(), penalty, max(errors))
+        shares = tuple(np.bincount(plan.block, plan.mass, len(self.blocks)))
+        return Witness(
+            plan.points[held], weights[held] / weights.sum(), penalty, max(errors), shares
+        )

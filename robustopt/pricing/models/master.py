@@ -36,6 +36,8 @@ class Response(NamedTuple):
     position: FloatArray
     risk: float
     columns: list[Columns]
+    #: The derivative of ``risk`` by the radius of a ball, for each of its mixtures.
+    sensitivities: FloatArray | None = None
 
 
 class Adversary(Protocol):
@@ -57,9 +59,6 @@ class Adversary(Protocol):
 
     def witness(self, parts: list[Any]) -> Witness:
         """Assemble realised columns into a measure, and check it."""
-
-    def sensitivity(self, duals: FloatArray, witness: list[Any]) -> float | None:
-        """The derivative of the price by the radius, if there is one."""
 
 
 class Master:
@@ -120,9 +119,9 @@ class Master:
             return None
         witness = self.adversary.witness(parts)
         hedged = self.program.certified(self.best.position, self.best.risk, witness, self.lp.solver)
-        return hedged._replace(
-            sensitivity=self.adversary.sensitivity(self.centre[self.size :], parts)
-        )
+        if self.best.sensitivities is None:
+            return hedged
+        return hedged._replace(sensitivity=float(self.best.sensitivities @ witness.shares))
 
     def _solve_lp(self) -> LinearSolution:
         try:

@@ -57,10 +57,13 @@ def solve_moments(program: Program, covariance: FloatArray, settings: Settings) 
     def answer() -> Hedged:
         position = calibration.position()
         held = mass.value > 1e-11
-        weights = mass.value[held] / mass.value[held].sum()
         prices = market.forward + first.value[held] / mass.value[held, None] @ root.T
         prices = np.clip(prices, cells.lower[held], cells.upper[held])
         whitened = (prices - market.forward) @ np.linalg.pinv(root).T
+        # Rounding may put a stray mass far away: keep only as much as its cell paid for.
+        paid = np.array([np.trace(block.value[1:, 1:]) for block in blocks])[held].clip(0) + 1e-9
+        weights = np.minimum(mass.value[held], paid / np.maximum((whitened**2).sum(axis=1), 1e-30))
+        weights /= weights.sum()
         spare = np.eye(rank) * root.any() - whitened.T * weights @ whitened
         amounts, directions = np.linalg.eigh(spare)
         steps = (root @ directions * np.sqrt(np.maximum(amounts, 0))).T[amounts > 1e-8]

@@ -48,8 +48,9 @@ class Moves:
         check_size(len(self.routes), self.program)
         problem = self._build()
         inner = replace(self.settings, tol=self.settings.tol / 2)
+        # Even as a linear program it is degenerate, and interior-point methods are faster on it.
         solver = solve_checked(
-            problem, lambda: self._checked(closed=False).certificate, inner
+            problem, lambda: self._checked(closed=False).certificate, inner, simplex=False
         ).solver
         hedged = self._checked(closed=True)
         self.hedged = hedged._replace(certificate=replace(hedged.certificate, solver=solver))
@@ -57,7 +58,9 @@ class Moves:
 
     def refine(self) -> bool:
         self.routes = np.union1d(self.routes, self.wanted)
-        return bool(len(self.wanted))
+        # A round costs as much as all before it, so stop short of it at a tenth of the tolerance.
+        close = self.hedged is not None and self.hedged.certificate.closes(self.settings.tol / 10)
+        return bool(len(self.wanted)) and not close
 
     def answer(self) -> Hedged | None:
         return self.hedged
@@ -171,7 +174,8 @@ class Moves:
 
     def _close(self, best: FloatArray, slope: FloatArray, level: FloatArray) -> FloatArray:
         """Raise each scenario's best to cover the closed routes, and note those to open."""
-        covered, wanted = best.copy(), np.full(best.shape, -1)
+        covered, routes, excesses = best.copy(), [], []
+        floor = best if self.ball.blocks else np.full(best.shape, best.max())
         pairs, firsts = np.unique(self.routes // self.count, return_index=True)
         for pair, opened in zip(pairs, np.split(np.arange(len(level)), firsts[1:]), strict=True):
             layer, cell = divmod(pair, len(self.cells))
@@ -182,15 +186,14 @@ class Moves:
             lenders = ranked[np.unique(np.linspace(0, len(opened) - 1, _LENDERS).astype(int))]
             for chosen in (lenders, opened):
                 bounds = _lowest(self.program.prices[sources], slope[chosen], level[chosen])
-                beats = bounds > (best[block, sources] if self.ball.blocks else best.max())
+                beats = bounds > floor[block, sources]
                 sources, bounds = sources[beats], bounds[beats]
-            better = bounds > covered[block, sources]
-            covered[block, sources[better]] = bounds[better]
-            wanted[block, sources[better]] = pair * self.count + sources[better]
-        excess = (covered - (best if self.ball.blocks else best.max())).ravel()
+            covered[block, sources] = np.maximum(covered[block, sources], bounds)
+            routes.append(pair * self.count + sources)
+            excesses.append(bounds - floor[block, sources])
+        excess = np.concatenate(excesses)
         ranked = np.argsort(-excess)[: max(100, 2 * len(self.routes))]
-        self.wanted = wanted.ravel()[ranked[excess[ranked] > 1e-9]]
-        self.wanted = self.wanted[self.wanted >= 0]
+        self.wanted = np.concatenate(routes)[ranked[excess[ranked] > 1e-9]]
         return covered
 
     def _plan(self) -> Plan:

@@ -88,6 +88,7 @@ class Parcels:
         if ball.p in (1, np.inf):
             return length, [length <= self.mass] if ball.p == np.inf else []
         cost, reach = cp.Variable(self.mass.size), cp.Variable(self.mass.size)
+        self._cost = cost
         if ball.p == 2:
             cone = cp.SOC(cost + self.mass, cp.vstack([2 * reach, cost - self.mass]), axis=0)
         else:
@@ -120,6 +121,10 @@ class Parcels:
             )
             kept = np.clip((1 - near) / np.maximum(far - near, 1e-300), 0, 1)
             points = np.where((far > 1)[:, None], base + kept[:, None] * (points - base), points)
+        elif ball.p > 1:  # a high power magnifies a stray mass far away: keep what was paid for
+            far = np.linalg.norm((points - self._starts) / self._faces.step, ball.norm, axis=1)
+            paid = np.maximum(self._cost.value, 0) + 1e-9
+            mass = np.minimum(mass, paid * np.maximum(far, 1.0) ** -ball.p + mass * (far <= 1))
         return mass, points
 
 

@@ -87,7 +87,7 @@ class Plans:
         signed = np.append(1, -position)
         slopes, intercepts = cells.slopes[:, :, 0] @ signed, cells.intercepts @ signed
         staying = slopes[self.home] * self.starts + intercepts[self.home]
-        risks, columns = [], []
+        risks, tolls, columns = [], [], []
         for block, tiers in enumerate(self.ball.blocks):
             fees = duals[self.first_row[block] + len(self.weight) : self.budget_rows[block]]
             toll = max(duals[self.budget_rows[block]], 0) if self.ball.budgeted else self.ball.toll
@@ -109,9 +109,11 @@ class Plans:
                 best = np.where(better, scores - fees[tier], best)
                 chosen[better], ends = tier, np.where(better, prices, ends)
             risk = self.probabilities @ best + fees @ tiers.masses
+            tolls.append(toll)
             risks.append(risk + toll * self.ball.budgeted)
             columns.append(self._columns(block, everyone, self.group, chosen, ends))
-        return Response(position, np.inf if endless else max(risks), columns)
+        rates = np.array(tolls) * self.ball.p / self.ball.radius if self.ball.budgeted else None
+        return Response(position, np.inf if endless else max(risks), columns, rates)
 
     def witness(self, parts: list[Any]) -> Witness:
         plan = Plan.joined([part for part in parts if isinstance(part, Plan)])
@@ -122,13 +124,6 @@ class Plans:
             copied = (np.append(field, field[atom]) for field in plan[:3])
             plan = Plan(*copied, mass, points)  # type: ignore[call-arg, arg-type]
         return self.ball.witness(self.program, plan)
-
-    def sensitivity(self, duals: FloatArray, witness: list[Any]) -> float | None:
-        if not self.ball.budgeted:
-            return None
-        plan = Plan.joined([part for part in witness if isinstance(part, Plan)])
-        tolls = np.maximum(duals[self.budget_rows], 0)
-        return float(tolls[plan.block] @ plan.mass) * self.ball.p / self.ball.radius
 
     def _blank(self, count: int) -> tuple[FloatArray, FloatArray]:
         """Zero columns, and a view of their entries in the own rows."""

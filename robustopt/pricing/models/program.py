@@ -32,6 +32,8 @@ class Witness(NamedTuple):
     probabilities: FloatArray
     penalty: float = 0.0
     infeasibility: float = 0.0
+    #: How much of it each mixture of a Kusuoka measure supplies.
+    shares: tuple[float, ...] = ()
 
 
 class Hedged(NamedTuple):
@@ -62,6 +64,7 @@ class Program:
     values: FloatArray  # (n,), the payoff there
     gains: FloatArray  # (n, k), assets first
     move: float  # a typical return
+    level: float  # terminal money at a value of zero
     scale: float  # terminal money per unit of value
     mid: FloatArray
     unit: FloatArray  # terminal money per unit of each gain
@@ -101,11 +104,26 @@ class Program:
         own = np.broadcast_to(np.eye(self.assets), (len(cells), self.assets, self.assets))
         slopes = np.concatenate([cells.slopes[:, :1], own, cells.slopes[:, 1:]], axis=1)
         intercepts = np.insert(cells.intercepts, [1] * self.assets, 0.0, axis=1)
-        unit, mid = np.append(self.scale, self.unit), np.append(0.0, self.mid)
+        unit, mid = np.append(self.scale, self.unit), np.append(self.level, self.mid)
         return replace(cells, slopes=slopes / unit[:, None], intercepts=(intercepts - mid) / unit)
 
     def values_at(self, prices: FloatArray) -> FloatArray:
-        return self.payoff._value(prices) / self.scale
+        return (self.payoff._value(prices) - self.level) / self.scale
+
+    def in_money(self, value: float) -> float:
+        """A price of the program in today's money."""
+        return float(value * self.scale + self.level) * self.market.discount
+
+    def value_from(self, other: "Program", value: float) -> float:
+        """A price of another program in the same market, in the units of this one."""
+        return (value * other.scale + (other.level - self.level)) / self.scale
+
+    def certificate_in_money(self, certificate: Certificate, side: int) -> Certificate:
+        """The certificate of the user's price."""
+        lower, upper = (side * self.in_money(x) for x in (certificate.lower, certificate.upper))
+        if side < 0:
+            lower, upper = upper, lower
+        return replace(certificate, lower=lower, upper=upper, scale=certificate.scale * self.money)
 
     def gains_at(self, prices: FloatArray) -> FloatArray:
         return (_instruments(self.options, prices) - self.mid) / self.unit
@@ -117,11 +135,7 @@ class Program:
 
     def tolerance_scale(self, price: float) -> float:
         """What ``tol`` is relative to: the payoff's spread, or the price's excess over its mean."""
-        return max(1.0, abs(price - self._mean_value)) if np.isfinite(price) else 1.0
-
-    @cached_property
-    def _mean_value(self) -> float:
-        return float(self.probabilities @ self.values)
+        return max(1.0, abs(price)) if np.isfinite(price) else 1.0
 
     def certified(
         self, position: FloatArray, risk: float, witness: Witness, solver: str = ""
@@ -171,7 +185,8 @@ def program_of(payoff: Payoff, market: Market, *, reach: float | None, side: int
         mid, spread = np.append(mid, (bid + ask) / 2), np.append(spread, (ask - bid) / 2)
     values, gains = payoff._value(prices), _instruments(options, prices) - mid
     unit = np.sqrt(np.einsum("ij,ij->j", gains, gains) / len(gains))
-    centred = values - values.sum() / len(values)
+    level = float(probabilities @ values)
+    centred = values - level
     scale = np.sqrt(centred @ centred / len(values))
     move = max((unit[:assets] / market.spot).max(), reach or 0.0, 1e-12)
     if reach is not None:
@@ -181,7 +196,7 @@ def program_of(payoff: Payoff, market: Market, *, reach: float | None, side: int
             np.maximum(unit, np.append(move * market.spot, sizes[1:])),
         )
     # The floors keep the rounding error of a constant from passing for a gain.
-    scale = float(max(scale, 1e-6 * np.abs(values).max())) or 1.0
+    scale = float(max(scale, 1e-6 * abs(level))) or 1.0
     unit = np.maximum(unit, 1e-6 * np.abs(mid))
     unit[unit == 0] = 1.0
     gains /= unit
@@ -193,8 +208,8 @@ def program_of(payoff: Payoff, market: Market, *, reach: float | None, side: int
         limits[:, assets:] = market.option_limits
     lower, upper = (limits if side > 0 else -limits[::-1]) * (unit / scale)
     return Program(
-        market, payoff, options, prices, probabilities, values / scale, gains,
-        float(move), scale, mid, unit, spread / unit, lower, upper,
+        market, payoff, options, prices, probabilities, centred / scale, gains,
+        float(move), level, scale, mid, unit, spread / unit, lower, upper,
     )  # fmt: skip
 
 

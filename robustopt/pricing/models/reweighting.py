@@ -23,9 +23,6 @@ class _Mixtures:
     def opening(self) -> list[Columns]:
         return []
 
-    def sensitivity(self, duals: FloatArray, witness: list[Any]) -> None:
-        return None
-
 
 class AnyWeights(_Mixtures):
     """Every measure on finitely many points: the maximum loss. Few points are ever active.
@@ -107,10 +104,11 @@ def send_far(
     default, already lies beyond the knots. The part is appended; the atom's index is returned too.
     """
     atom = int(prices.argmax()) if atom is None else atom
-    last = program.cells.lower[-1, 0]
-    part = mass[atom]
-    if prices[atom, 0] < last:
-        part = min(part, 1e-9 * min(program.move, 1.0), moment / (last - prices[atom, 0]) / 2)
+    cells, part, start = program.cells, mass[atom], prices[[atom]]
+    if start[0, 0] < cells.lower[-1, 0]:
+        here = np.append(program.values_at(start), program.gains_at(start))
+        error = np.abs(cells.slopes[-1] @ start[0] + cells.intercepts[-1] - here).max()
+        part = min(part, 1e-9 / max(error, 1), moment / (cells.lower[-1, 0] - start[0, 0]) / 2)
     mass = np.append(mass, part)
     mass[atom] -= part
     return np.vstack([prices, prices[atom] + moment / part]), mass, atom

@@ -170,7 +170,8 @@ def induct(step: Step, payoff: PathPayoff, market: Market, grid_size: int | None
     numeraire = spot if bound._per_share else 1.0
     error = float(node.total_error * numeraire)
     certificate = replace(
-        node.certificate._times(numeraire),
+        node.certificate,
+        scale=node.certificate.scale * numeraire,
         lower=price - error,
         upper=price + error,
         note=induction.note,

@@ -119,7 +119,9 @@ class Grid:
         spread = size * min(self.volatility * np.sqrt(date), 1.0)
         states = _first_states(centre, spread, size, payoff._breaks(periods), payoff._per_share)
         budget = self.size * (4 if date == periods else 1)
-        return _adapted(sample, states, centre, spread, budget, self.step.settings.tol)
+        return _adapted(
+            sample, states, centre, spread, budget, self.step.settings.tol, payoff._is_convex
+        )
 
 
 def _ahead(
@@ -164,11 +166,14 @@ def _adapted(
     spread: float,
     budget: int,
     tol: float,
+    convex: bool,
 ) -> Stage:
     """Bisect each first cell once, and then the worst cells until the budget is spent."""
     samples = {state: sample(state) for state in first.tolist()}
     near = [value for state, (value, _) in samples.items() if abs(state - centre) <= 6 * spread]
     scale = float(np.ptp(near))
+    # Kinks of both signs, and jumps, can cancel at a midpoint, so those values get more margin.
+    margin, memory = (0.5, 1 / 16) if convex else (1.5, 1 / 3)
     chords = dict.fromkeys(samples, 0.0)  # by the left end of each cell
     narrow = np.maximum(_FINEST * spread, 100 * _BESIDE * np.abs(first[1:]))
     cells = [
@@ -183,7 +188,7 @@ def _adapted(
         middle = (left + right) / 2
         samples[middle] = sample(middle)
         surplus = abs(samples[middle][0] - (samples[left][0] + samples[right][0]) / 2)
-        chords[left] = chords[middle] = max(surplus / 2, chords[left] / 16)
+        chords[left] = chords[middle] = max(margin * surplus, memory * chords[left])
         for a, b in ((left, middle), (middle, right)):
             if b - a > _FINEST * spread and chords[a] > 0:
                 distance = max(a - centre, centre - b, 0) / spread

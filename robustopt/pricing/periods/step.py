@@ -52,11 +52,11 @@ class Step:
         program = program_of(ahead, self.market, reach=self.estimator.reach, side=self.side)
         hedged = hedge(self.estimator, program, self.settings)
         return Node(
-            self.side * hedged.certificate.upper * program.money,
+            self.side * program.in_money(hedged.certificate.upper),
             float(self.side * hedged.position[0] * program.scale / program.unit[0]),
             hedged.witness.points[:, 0],
             hedged.witness.probabilities,
-            hedged.certificate._times(self.side * program.money),
+            program.certificate_in_money(hedged.certificate, self.side),
         )
 
 
