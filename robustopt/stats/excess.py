@@ -18,6 +18,7 @@ from robustopt.stats.longrun import SHORT_MEMORY, cosine_count
 from robustopt.stats.shape import shape_above
 
 FEWEST_EXCEEDANCES = 30
+_FEWEST_CLUSTERED = 100
 _THRESHOLDS = 100
 _GROUPS = 500
 _FEWEST_BLOCKS = 25
@@ -34,7 +35,7 @@ class MeanExcess(Summarised):
     thresholds, values : arrays
     lower, upper : arrays
         The simultaneous band, which holds the whole function with probability ``confidence``.
-        Where fewer than 30 losses exceed the threshold it is 0 to infinity.
+        Where fewer than 30 losses exceed the threshold (100 if mixing) it is 0 to infinity.
     pointwise_lower, pointwise_upper : arrays
         The interval for each threshold alone.
     exceedances : array, or None for a law
@@ -96,8 +97,8 @@ def mean_excess(
     losses : array of shape (n,), or frozen scipy.stats law
         For a law the values are exact, and the bands have no width.
     thresholds : array of shape (m,), optional
-        By default up to 100 losses, from the median to where 30 remain. Where no loss exceeds a
-        threshold, the value is 0.
+        By default up to 100 losses, from the median to where 30 remain, or 100 if mixing. Where
+        no loss exceeds a threshold, the value is 0.
     dependence : {"iid", "mixing"}
         ``"mixing"`` resamples blocks of consecutive losses.
     confidence : float
@@ -121,9 +122,10 @@ def mean_excess(
         check_time_order(labels_of(losses))
     values = as_vector(losses, "losses")
     ordered, given = np.sort(values), as_thresholds(thresholds)
-    grid = default_thresholds(ordered) if given is None else given
+    fewest = FEWEST_EXCEEDANCES if dependence == "iid" else _FEWEST_CLUSTERED
+    grid = default_thresholds(ordered, 0.5, fewest) if given is None else given
     excess = empirical_excess(ordered, grid)
-    banded = (excess.counts >= FEWEST_EXCEEDANCES) & (excess.stderr > 0)
+    banded = (excess.counts >= fewest) & (excess.stderr > 0)
     bands = np.repeat([[0.0], [np.inf], [0.0], [np.inf]], len(grid), axis=1)
     if banded.any():
         rng = as_generator(seed)
@@ -142,7 +144,7 @@ def mean_excess(
             )
     if not banded.all():
         warnings.warn(
-            f"From threshold {grid[~banded].min():g} up, fewer than {FEWEST_EXCEEDANCES} losses "
+            f"From threshold {grid[~banded].min():g} up, fewer than {fewest} losses "
             "remain, or all are equal: the band there is 0 to infinity.",
             RobustOptWarning,
             stacklevel=2,
@@ -159,13 +161,13 @@ def as_thresholds(thresholds: Any) -> FloatArray | None:
     return as_vector([thresholds] if np.isscalar(thresholds) else thresholds, "thresholds").copy()
 
 
-def default_thresholds(ordered: FloatArray, share: float = 0.5) -> FloatArray:
+def default_thresholds(ordered: FloatArray, share: float, fewest: int) -> FloatArray:
     """Sorted losses that leave from ``share`` of the sample down to the fewest, evenly in logs."""
     n = len(ordered)
     if n < 2:
         raise InputError("The mean excess needs at least two losses, or your own thresholds.")
     most = max(1, min(n - 1, int(share * n)))
-    fewest = FEWEST_EXCEEDANCES if most >= FEWEST_EXCEEDANCES else 1
+    fewest = fewest if most >= fewest else 1
     grid = np.unique(ordered[n - 1 - np.geomspace(fewest, most, _THRESHOLDS).round().astype(int)])
     enough = grid < ordered[n - fewest]  # ties can leave fewer
     return grid[enough] if enough.any() else grid

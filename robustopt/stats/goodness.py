@@ -98,7 +98,7 @@ def mean_excess_test(
     resamples, rng = as_count(resamples, "resamples"), as_generator(seed)
     ordered, grid = np.sort(as_vector(losses, "losses")), as_thresholds(thresholds)
     if grid is None:
-        grid = default_thresholds(ordered, 0.1 if pareto else 0.5)
+        grid = default_thresholds(ordered, 0.1 if pareto else 0.5, FEWEST_EXCEEDANCES)
     tested = empirical_excess(ordered, grid).counts >= FEWEST_EXCEEDANCES
     if not tested.any():
         raise InputError(

@@ -159,6 +159,11 @@ def estimate_price(
         )
     low, high = sorted(result.price + sign * (end - found.value) for end in found.interval)
     doubts = found.caveats + _near_a_bound(result, found.stderr)
+    if dependence == "long-memory" and max(map(hurst_exponent, market.returns.T)) > 0.75:
+        doubts += (
+            "The returns have a Hurst exponent above 0.75, where the error in the hedge is no "
+            "longer negligible: the interval is too narrow.",
+        )
     return replace(found, value=result.price, interval=(low, high), caveats=doubts)._warned()
 
 

@@ -14,7 +14,7 @@ from robustopt.stats.caveats import caveats
 from robustopt.stats.days import as_generator, check_time_order
 from robustopt.stats.intervals import Estimate
 from robustopt.stats.linear import Sample, as_sample, ranked_branches, sample_influence
-from robustopt.stats.longrun import SHORT_MEMORY, cosine_count, skewness_of_mean
+from robustopt.stats.longrun import SHORT_MEMORY, cosine_count
 
 _SCHEMES = {
     "circular": "CircularBlockBootstrap",
@@ -37,9 +37,9 @@ def bootstrap(
 ) -> Estimate:
     """The standard error and interval of a risk figure, by resampling with the arch package.
 
-    The interval is Efron's (1987) bias-corrected and accelerated one, with the acceleration from
-    the influence function. A plain function has none, so its interval is only bias-corrected,
-    and it gets none of the warnings of `estimate`.
+    Each resample is studentised by the spread of the influence function over its blocks. A plain
+    function has no influence function: it gets the bias-corrected percentile interval, which
+    covers less often when the losses cluster, and none of the warnings of `estimate`.
 
     Parameters
     ----------
@@ -75,33 +75,35 @@ def bootstrap(
     series, doubts = _linearise(risk, sample, as_choice(dependence, "dependence", SHORT_MEMORY))
     length = _block_length(block, dependence, sample, series)
 
-    def figure(rows: Any) -> float:
+    def figure(rows: Any) -> tuple[float, float]:
+        """The risk of these rows, and the scale of its error, which is 0 if unknown."""
         weights = sample.probabilities[rows]
         if not weights.any():
             raise InputError("Too few losses have any probability to resample them.")
-        given = () if probabilities is None else (weights / weights.sum(),)
-        return as_number(risk(sample.losses[rows], *given), "The risk of a resample")
+        drawn = Sample(sample.losses[rows], weights / weights.sum(), None)
+        if isinstance(risk, RiskMeasure):
+            value, best = ranked_branches(risk, drawn)[0]
+            return value, _block_spread(drawn.series(sample_influence(best, drawn)), length)
+        given = () if probabilities is None else (drawn.probabilities,)
+        return as_number(risk(drawn.losses, *given), "The risk of a resample"), 0.0
 
     n = len(sample.losses)
-    value = figure(np.arange(n))
-    draws = np.array([figure(r) for r in _resample(n, length, scheme, resamples, seed)])
-    skewness = 0.0 if series is None else skewness_of_mean(series, n / length)
-    interval = _corrected_interval(value, draws, skewness / 6, confidence)
+    value, scale = figure(np.arange(n))
+    draws, scales = np.array([figure(r) for r in _resample(n, length, scheme, resamples, seed)]).T
+    interval = _interval(value, scale, draws, scales, confidence)
     stderr = float(draws.std(ddof=1))
     return Estimate(value, stderr, interval, confidence, dependence, n, None, doubts)._warned()
 
 
-def _linearise(
-    risk: Any, sample: Sample, dependence: str
-) -> tuple[FloatArray | None, tuple[str, ...]]:
+def _linearise(risk: Any, sample: Sample, dependence: str) -> tuple[FloatArray, tuple[str, ...]]:
     if not isinstance(risk, RiskMeasure):
-        return None, ()
+        return np.zeros(len(sample.losses)), ()
     branches = ranked_branches(risk, sample)
     influence = sample_influence(branches[0][1], sample)
     return sample.series(influence), tuple(caveats(branches, sample, influence, dependence))
 
 
-def _block_length(block: Any, dependence: str, sample: Sample, series: FloatArray | None) -> int:
+def _block_length(block: Any, dependence: str, sample: Sample, series: FloatArray) -> int:
     n = len(sample.losses)
     if dependence == "iid":
         if block is not None:
@@ -110,7 +112,7 @@ def _block_length(block: Any, dependence: str, sample: Sample, series: FloatArra
     check_time_order(sample.rows)
     if block is None:
         size = np.abs(sample.losses - np.median(sample.losses))
-        guides = [sample.losses, size] if series is None else [series]
+        guides = [series] if series.any() else [sample.losses, size]
         return n // min(cosine_count(guide) for guide in guides)
     if as_count(block, "block") > n // 4:
         raise InputError(f"block must be at most a quarter of the {n} losses, not {block}.")
@@ -129,11 +131,20 @@ def _resample(n: int, length: int, scheme: str, resamples: int, seed: Any) -> An
     return (data[0] for data, _ in source.bootstrap(resamples))
 
 
-def _corrected_interval(
-    value: float, draws: FloatArray, acceleration: float, confidence: float
+def _block_spread(series: FloatArray, length: int) -> float:
+    return float(series[: len(series) // length * length].reshape(-1, length).mean(axis=1).std())
+
+
+def _interval(
+    value: float, scale: float, draws: FloatArray, scales: FloatArray, confidence: float
 ) -> tuple[float, float]:
-    below = (np.sum(draws < value) + np.sum(draws <= value) + 1) / (2 * len(draws) + 2)
-    shifted = ndtri(below) + ndtri([(1 - confidence) / 2, (1 + confidence) / 2])
-    levels = ndtr(ndtri(below) + shifted / np.maximum(1 - acceleration * shifted, 1e-3))
-    low, high = np.quantile(draws, levels, method="weibull").tolist()
-    return low, high
+    """Studentised if there is a scale, and else the bias-corrected percentiles."""
+    levels = np.array([1 - confidence, 1 + confidence]) / 2
+    if scale > 0:
+        ratios = np.maximum(scales / scale, 1e-12)  # a resample may miss the whole tail
+        reach = np.quantile((value - draws) / ratios, levels, method="weibull")
+        ends = value + np.where(np.abs(reach) > 1e6 * scale, np.copysign(np.inf, reach), reach)
+    else:
+        below = (np.sum(draws < value) + np.sum(draws <= value) + 1) / (2 * len(draws) + 2)
+        ends = np.quantile(draws, ndtr(2 * ndtri(below) + ndtri(levels)), method="weibull")
+    return float(ends[0]), float(ends[1])

@@ -164,6 +164,12 @@ def test_the_bootstrap_takes_a_worst_case_and_weights():
     assert (robust.value, robust.stderr) == pytest.approx((plain.value + 1, plain.stderr))
 
 
+def test_a_plain_function_gets_the_percentile_interval():
+    expected = stats.estimate(Mean(), NORMAL)
+    result = stats.bootstrap(np.mean, NORMAL, seed=0)
+    assert result.interval == pytest.approx(expected.interval, abs=0.3 * expected.stderr)
+
+
 TIE = Kusuoka([ES(0.5), 0.61315 * Mean() + 0.38685 * ES(0.95)])  # equal for a normal law
 
 

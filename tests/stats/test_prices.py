@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import robustopt as ro
 from robustopt.stats import estimate_price
+from tests.stats.series import fractional_noise
 
 CALL = ro.payoffs.call(1.0)
 MARKET = ro.Market(0.05 * np.random.default_rng(0).standard_normal(1000))
@@ -37,6 +38,12 @@ def test_overlapping_returns_are_treated_as_dependent():
 def test_a_price_near_its_floor_is_flagged():
     with pytest.warns(ro.RobustOptWarning, match="value at the forward"):
         estimate_price(ro.subhedge(ro.payoffs.call(1.02), MARKET, density_bound=3))
+
+
+def test_strong_long_memory_is_flagged():
+    market = ro.Market(0.05 * fractional_noise(0.85, 1, 2000)[0])
+    with pytest.warns(ro.RobustOptWarning, match="error in the hedge"):
+        estimate_price(ro.superhedge(CALL, market, density_bound=5), dependence="long-memory")
 
 
 def test_a_ball_of_radius_zero_is_no_ball():
