@@ -79,7 +79,7 @@ def _first_knots(estimator: Estimator, market: Market) -> FloatArray:
         first, last = max(first, low - margin), min(last, high + margin)
     margin += (high - low) / 4 + 1e-6 * forward
     even = np.linspace(max(first, low - margin), min(last, high + margin), _POINTS)
-    steps = np.cumsum((even[1] - even[0]) * 1.02 ** np.arange(2000))
+    steps = np.cumsum((even[1] - even[0]) * 1.01 ** np.arange(4000))
     knots = np.concatenate([even[0] - steps, even, even[-1] + steps])
     return np.unique(np.clip(knots, first, last))
 

@@ -118,7 +118,8 @@ def _between(
     values: FloatArray, mass: cp.Expression, lower: FloatArray, upper: FloatArray
 ) -> list[cp.Constraint]:
     """The mean of each column under ``mass``, whatever its total, lies between two bounds."""
-    unit = np.maximum(np.abs(values - lower).max(axis=0), 1e-6 * np.abs(upper))
+    typical = np.median(np.abs(values - lower), axis=0)  # unmoved by a distant extra point
+    unit = np.maximum(typical, np.maximum(upper - lower, 1e-6 * np.abs(upper)))
     unit[unit == 0] = 1.0
     above, below = ((values - lower) / unit).T @ mass, ((values - upper) / unit).T @ mass
     return [above == 0] if (lower == upper).all() else [above >= 0, below <= 0]

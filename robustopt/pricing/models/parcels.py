@@ -5,6 +5,7 @@ times its shift. Staying in the cell is linear in the two, and the cost of trans
 perspective function of them. The duals of the cell constraints bound any hedge's worst case.
 """
 
+from fractions import Fraction
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -89,11 +90,12 @@ class Parcels:
             return length, [length <= self.mass] if ball.p == np.inf else []
         cost, reach = cp.Variable(self.mass.size), cp.Variable(self.mass.size)
         self._cost = cost
-        if ball.p == 2:
-            cone = cp.SOC(cost + self.mass, cp.vstack([2 * reach, cost - self.mass]), axis=0)
-        else:
-            cone = cp.PowCone3D(cost, self.mass, reach, 1 / ball.p)
-        return cost, [length <= reach, cone]
+        share = Fraction(1 / ball.p).limit_denominator(64)
+        if abs(share * ball.p - 1) > 1e-14:
+            return cost, [length <= reach, cp.PowCone3D(cost, self.mass, reach, 1 / ball.p)]
+        # Second-order cones are exact for a simple fraction, and solvers handle them far better.
+        mean = cp.geo_mean(cp.vstack([cost, self.mass]), [share, 1 - share], axis=0)
+        return cost, [length <= reach, reach <= mean]
 
     def multipliers(self) -> FloatArray:
         """The dual of each parcel's faces, after a solve."""

@@ -120,7 +120,13 @@ class Grid:
         states = _first_states(centre, spread, size, payoff._breaks(periods), payoff._per_share)
         budget = self.size * (4 if date == periods else 1)
         return _adapted(
-            sample, states, centre, spread, budget, self.step.settings.tol, payoff._is_convex
+            sample,
+            states,
+            centre,
+            spread,
+            budget,
+            self.step.settings.tol,
+            self.step.side > 0 and payoff._is_convex,
         )
 
 

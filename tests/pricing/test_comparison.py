@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+import robustopt as ro
+from robustopt.payoffs import basket_call, call, digital_call, from_function
+from tests.pricing import reference as ref
+from tests.pricing.reference import SIX
+
+
+def test_the_defaults_follow_the_scale_of_the_data():
+    returns = np.random.default_rng(0).normal(0, 0.05, 200)
+    plain = ro.compare_estimators(call(1), ro.Market(returns))
+    scaled = ro.compare_estimators(call(100), ro.Market(returns / 10, spot=100))
+    assert scaled.radius == pytest.approx(plain.radius / 10)
+    assert scaled.density_bound == pytest.approx(plain.density_bound)
+    prices = plain.to_frame()["price"]
+    assert scaled.to_frame()["price"][:5].to_numpy() == pytest.approx(
+        10 * prices[:5].to_numpy(), rel=1e-6
+    )
+    assert prices["hedged ES"] < prices["W2"] < prices["W1"] < prices["model-free"]
+    assert prices["plug-in"] < min(prices["W-inf"], prices["penalty"])
+
+
+def test_an_estimator_without_a_price_is_a_row():
+    comparison = ro.compare_estimators(call(1), ro.Market([0.001, 0.02, 0.1]), radius=0.01)
+    assert set(comparison.errors) == {"plug-in", "hedged ES", "penalty"}
+    assert "Arbitrage" in comparison.to_frame().loc["plug-in", "error"]
+    assert "W1" in repr(comparison)
+
+
+def test_quotes_that_clash_leave_no_price():
+    with pytest.raises(ro.ArbitrageError):
+        ro.compare_estimators(call(1), ro.Market(SIX.returns, quotes=[ro.Quote(call(1), 2, 3)]))
+
+
+@pytest.mark.parametrize("assets", [1, 2])
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cheap_bounds_hold_the_exact_price(seed, p, assets):
+    market = ref.random_market(np.random.default_rng(seed), assets)
+    payoff = basket_call(1 / market.spot, assets) - 2 * call(market.spot[0])
+    arguments = {"ambiguity": ro.Wasserstein(0.002, p=p), "density_bound": 3}
+    lower, upper = ro.wasserstein_bounds(payoff, market, **arguments)
+    assert lower < ro.superhedge(payoff, market, **arguments).price < upper < lower + 0.05
+
+
+def test_the_upper_bound_needs_a_lipschitz_payoff():
+    arguments = {"ambiguity": ro.Wasserstein(0.002), "density_bound": 2}
+    assert ro.wasserstein_bounds(call(1), SIX, **arguments) == pytest.approx(
+        (0.0352381, 0.0432381), abs=1e-7
+    )
+    assert ro.wasserstein_bounds(digital_call(1), SIX, **arguments).upper == np.inf
+    with pytest.raises(ro.InputError, match="Lipschitz"):
+        ro.wasserstein_bounds(from_function(np.sqrt), SIX, **arguments)
