@@ -87,7 +87,7 @@ def collapse(node: Any) -> cp.Expression | None:
     if (affine := decompose(long)) is None:
         return None
     if is_norm:
-        lines = np.empty((0, affine.shape[1] + 1))
+        lines: Any = np.empty((0, affine.shape[1] + 1))
         for start in range(0, long.size, _CHUNK):
             block = affine.rows(slice(start, start + _CHUNK))
             lines = np.linalg.qr(np.vstack([lines, block]), mode="r")

@@ -1,7 +1,6 @@
 """Solve any convex cvxpy problem, with a certificate."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -184,9 +183,11 @@ def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
 
 def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) -> Certificate | None:
     """The first certificate that closes. Infeasible and unbounded each take a second opinion."""
-    verdicts: Counter[type[Exception]] = Counter()
+    verdicts: dict[str, Exception] = {}
     history = _History(settings.tol)
     for number, (solver, options) in enumerate(_attempts(reduced, settings)):
+        if solver in verdicts:
+            continue
         warm = number == 0 and bool(reduced.models) and not settings.options
         runner = Runner(solver, options, warm=warm, emphasis=max(1 / history.scale, 1))
         history.last = None
@@ -200,11 +201,11 @@ def _by_any_solver(reduced: Reduced, settings: Settings, failures: list[str]) ->
             failures.append(f"{solver}: {shortfall(history.last) if history.last else error}")
         except (InfeasibleError, UnboundedError) as error:
             if isinstance(error, UnboundedError) or history.best == math.inf:
-                verdicts[type(error)] += 1
-            if verdicts[type(error)] == 2:
+                verdicts[solver] = error
+            if len(verdicts) == 2:
                 break
     if verdicts:
-        raise verdicts.most_common(1)[0][0]
+        raise next(iter(verdicts.values()))
     return None
 
 

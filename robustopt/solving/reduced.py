@@ -1,6 +1,7 @@
 """A cvxpy problem with a variable and a small model in place of each risk expression."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,8 +13,15 @@ from robustopt.core.errors import SolverError
 from robustopt.core.types import FloatArray
 from robustopt.solving.affine import Affine, collapse, decompose
 from robustopt.solving.compiled import Compiled
-from robustopt.solving.expression import ConvexFunction, ExactExpression, model_size, substitute
+from robustopt.solving.expression import (
+    ConicExpression,
+    ConvexFunction,
+    ExactExpression,
+    model_size,
+    substitute,
+)
 from robustopt.solving.site import Site
+from robustopt.solving.small_models import Cuts
 
 #: Up to this many scenarios, and entries per scenario, a direct model beats tangents.
 SMALL_SAMPLE, SMALL_MODEL = 3000, 40
@@ -35,8 +43,8 @@ class Reduced:
     ----------
     problem : cvxpy.Problem
     plan : str
-        ``"direct"`` takes every direct model, ``"cuts"`` every small model, ``"refined"`` the
-        faster of the two, and ``"no cuts"`` every small model but the optional ones.
+        ``"direct"`` takes every direct model, ``"cuts"`` tangents wherever they can stand in,
+        ``"no cuts"`` every small model but the optional ones, and ``"refined"`` the fastest.
     quadratic : bool
         Whether the solver takes a quadratic objective.
 
@@ -133,16 +141,20 @@ class Reduced:
         if self._plan == "direct":
             return None
         function = node.function
+        if isinstance(node, ConicExpression) and function.tangent and not function.small_model:
+            if self._plan == "cuts":  # tangents need no cones, which are what solvers fail on
+                function = replace(function, small_model=Cuts())
+            else:
+                self.alternative = "cuts"
         argument = substitute(node.args[0], self._linearised)
         affine = None if function.small_model is None else decompose(argument)
+        bound = cp.Variable()
         if affine is None or not self._takes_small_model(function, *affine.shape):
             model = substitute(function.model(argument), self._modelled)
-            bound = cp.Variable()
             if not function.nonneg or model.is_nonneg():
                 return cp.reshape(model, (), order="F")
             self._links.append(bound >= model)
         else:
-            bound = cp.Variable()
             sources = [self._plain(term.source) for term in affine.terms]
             self._parts.append(_Part(function, affine, sources, bound))
         if function.nonneg:
@@ -162,7 +174,7 @@ class Reduced:
         direct = is_small or self._plan == "no cuts"
         if direct:
             self.alternative = "cuts"
-        elif size <= LARGE_SAMPLE:
+        elif size <= LARGE_SAMPLE and not is_short:  # a short sample's model was found too large
             self.alternative = self.alternative or "no cuts"
         return not direct
 

@@ -126,13 +126,7 @@ def _column_units(table: sparse.csr_array, blocks: IntArray, program: ConicProgr
     row, column, logs = np.repeat(blocks, counts), table.indices, np.log(np.abs(table.data))
     free = np.arange(size + 1) < size
     free[program.integers] = False
-    # A bound on one variable is often loose, so it sets a unit only where nothing else does.
-    is_bound = np.append(program.inequalities, np.zeros(len(blocks) - len(program.limit), bool))
-    is_bound &= counts <= 2
-    trust = np.where(np.repeat(is_bound, counts) & (column == size), 1e-3, 1.0)
-    # Rows of one length are mostly scenarios of one constraint, and share a vote.
-    votes = np.where(np.arange(len(blocks)) < program.equalities, 10, 1)
-    trust *= np.repeat(votes / np.bincount(counts)[counts], counts)
+    trust = _trust(table, program)
     weights, shift = trust, np.zeros(size + 1)
     for _ in range(4):
         fit = sparse.csr_array((weights, (row, column)), shape=(len(blocks), size + 1))
@@ -144,10 +138,31 @@ def _column_units(table: sparse.csr_array, blocks: IntArray, program: ConicProgr
         if residuals.min(initial=0) > -5:
             break
         weights = trust / (1 + (np.minimum(residuals, 0) / 3) ** 4)
-    # Many small entries can outvote one that matters, as cash returns do the budget.
+    # No entry may stay far above the rest of its row.
     highest = np.zeros(size + 1)
     np.maximum.at(highest, column, residuals - 3)
     return np.exp(shift - free * highest)[:size]
+
+
+def _trust(table: sparse.csr_array, program: ConicProgram) -> FloatArray:
+    """The weight of each entry in the fit."""
+    counts, column, last = np.diff(table.indptr), table.indices, table.shape[1] - 1
+    row = np.repeat(np.arange(len(counts)), counts)
+    is_bound = counts <= 2
+    is_bound[: len(program.limit)] &= program.inequalities
+    is_bound[len(program.limit) :] = False
+    sets_size = (np.bincount(row[column == last], minlength=len(counts)) > 0)[row] & ~is_bound[row]
+    # Rows with a limit fix a variable's size, as a budget does. Scenarios must not outvote them.
+    share = np.bincount(column, minlength=last + 1) / np.bincount(
+        column[sets_size], minlength=last + 1
+    ).clip(1)
+    share[last] = 1
+    # A long sum, such as an expectation, may have weights of any size, and says little of each.
+    brevity = np.minimum(np.median(counts[~is_bound]) / counts[row], 1) if (~is_bound).any() else 1
+    trust = np.where(sets_size, share[column], brevity)
+    totals = np.bincount(row, trust, len(counts)) / counts.clip(1)
+    # A bound on one variable is often loose, so it sets a unit only where nothing else does.
+    return np.where(column == last, np.where(is_bound, 1e-3, totals)[row], trust)
 
 
 def _least_squares(

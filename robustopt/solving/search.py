@@ -76,6 +76,7 @@ class Search:
         self._bound_columns = reduced.base.matrix[:, self._bounds].T
         self._width = sum(site.width for site in reduced.sites)
         self._patience = 10 + 2 * self._width  # rounds between reaching tol and giving up on AIM
+        self._least_error, self._idle = np.inf, 0  # rounds since the error last fell by a tenth
         self._grown = False
         self._best: _Point | None = None
 
@@ -90,6 +91,9 @@ class Search:
                 self._best = min(self._best or self._latest, self._latest, key=self._merit)
         self.point = min(self._latest, self._best or self._latest, key=self._error)
         error = self._error(self.point)
+        self._idle += 1
+        if error < 0.9 * self._least_error:
+            self._least_error, self._idle = error, 0
         self._patience -= error <= self.tol
         if error > self.tol * (AIM if self._patience > 0 else 1) and self._can_improve():
             return Certificate(run.bound, np.inf, self._scale(self.point.x), 0, self.runner.solver)
@@ -134,16 +138,16 @@ class Search:
         return max([gap / self._scale(point.x), *excesses])
 
     def _can_improve(self) -> bool:
-        """Whether the small models are still less accurate than the solver's last run."""
+        """Whether the small models still gain, and are less accurate than the solver's last run."""
+        if self._idle > 30 + 5 * self._width:
+            return False
         x, program = self.run.x, self.reduced.program
         noise = abs(program.objective(x) - self.run.bound) / self._scale(self._latest.x)
         noise = max(noise if noise > self.tol else 0, 1e-11)
         if not len(self._bounds) or self._error(self._latest) <= noise:
             return False
         # A solver that ignores the rows it has would ignore the next ones too.
-        ignored = (program.matrix[len(self.reduced.base.limit) :] @ x) - program.limit[
-            len(self.reduced.base.limit) :
-        ]
+        ignored = (program.matrix @ x - program.limit)[len(self.reduced.base.limit) :]
         return (self._latest.values - x[self._bounds]).max() > 2 * ignored.max(initial=0)
 
     def _scale(self, x: FloatArray) -> float:

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import robustopt as ro
+from robustopt.solving.search import Search
 from tests.solving.samples import simulated
 
 ES = ro.risk.ES(0.95)
@@ -55,6 +56,7 @@ def esfahani_kuhn(returns, radius):
         (1.5, 1.3761047683, True),
     ],
 )
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:cvxpy")
 def test_wasserstein_mean_es_matches_skfolio_and_the_full_dual(radius, skfolio, binds):
     returns = np.random.default_rng(7).normal(0.002, 0.02, (60, 4)) * [1, 1.5, 2, 0.5]
 
@@ -136,6 +138,11 @@ def test_probabilities_over_thirteen_orders_of_magnitude(method):
     result = ro.optimize_portfolio(ES, RETURNS, probabilities=probabilities, method=method)
     assert result.value == pytest.approx(least_es(RETURNS, probabilities))
 
+    w, limit = cp.Variable(5, nonneg=True), 1.1 * result.value
+    within = [cp.sum(w) == 1, ES(-(RETURNS @ w), probabilities) <= limit]
+    best = ro.solve(cp.Problem(cp.Maximize(probabilities @ RETURNS @ w), within), method=method)
+    assert least_es(RETURNS, probabilities, floor=best.value) == pytest.approx(limit)
+
 
 @pytest.mark.parametrize("method", ["refined", "direct"])
 @pytest.mark.parametrize("measure", [ES, ro.risk.MaxLoss(), ro.risk.Wang(0.5)])
@@ -143,6 +150,20 @@ def test_a_solver_stopped_early_gives_no_number(measure, method):
     options = {"solver": "SCS", "solver_options": {"max_iters": 20}, "method": method}
     with pytest.raises(ro.SolverError, match="SCS"):
         ro.optimize_portfolio(measure, RETURNS if measure is ES else RETURNS[:40], **options)
+
+
+def test_refinement_stops_soon_when_the_tolerance_is_out_of_reach(monkeypatch):
+    rounds, refine = [], Search.refine
+    monkeypatch.setattr(Search, "refine", lambda self: rounds.append(1) or refine(self))
+    with pytest.raises(ro.SolverError, match="Loosen tol"):
+        ro.optimize_portfolio(
+            ro.risk.Wang(0.5),
+            RETURNS[:, :3],
+            probabilities=np.arange(600) / 179_700,
+            solver="HIGHS",
+            tol=1e-17,
+        )
+    assert len(rounds) < 500
 
 
 def test_clashing_and_malformed_constraints():

@@ -66,6 +66,19 @@ def test_refined_and_direct_agree(name, form):
         assert constraints[-1].dual_value == pytest.approx(price, rel=1e-2)
 
 
+def test_tangents_take_over_when_a_cone_defeats_the_solver(monkeypatch):
+    returns, measure = simulated(200, 3), MEASURES["weighted"][0]
+    expected, solve = ro.optimize_portfolio(measure, returns).value, runner.Runner.solve
+
+    def fails_on_cones(self, program, **options):
+        if program.cones:
+            raise ro.SolverError("stalled")
+        return solve(self, program, **options)
+
+    monkeypatch.setattr(runner.Runner, "solve", fails_on_cones)
+    assert ro.optimize_portfolio(measure, returns).value == pytest.approx(expected)
+
+
 def test_models_stay_small_and_only_the_named_solver_runs(monkeypatch):
     runs, solve = [], runner.Runner.solve
 
