@@ -139,11 +139,12 @@ def _interval(
     value: float, scale: float, draws: FloatArray, scales: FloatArray, confidence: float
 ) -> tuple[float, float]:
     """Studentised if there is a scale, and else the bias-corrected percentiles."""
-    levels = np.array([1 - confidence, 1 + confidence]) / 2
+    levels: FloatArray = np.array([1 - confidence, 1 + confidence]) / 2
     if scale > 0:
         ratios = np.maximum(scales / scale, 1e-12)  # a resample may miss the whole tail
         reach = np.quantile((value - draws) / ratios, levels, method="weibull")
-        ends = value + np.where(np.abs(reach) > 1e6 * scale, np.copysign(np.inf, reach), reach)
+        reach[np.abs(reach) > 1e6 * scale] *= np.inf
+        ends = value + reach
     else:
         below = (np.sum(draws < value) + np.sum(draws <= value) + 1) / (2 * len(draws) + 2)
         ends = np.quantile(draws, ndtr(2 * ndtri(below) + ndtri(levels)), method="weibull")
