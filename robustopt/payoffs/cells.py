@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
 from robustopt.core.errors import UnsupportedError
-from robustopt.core.types import BoolArray, FloatArray, IntArray
+from robustopt.core.types import FloatArray
 from robustopt.payoffs.base import Cash, Payoff
 from robustopt.payoffs.joint import JointPayoff
 from robustopt.payoffs.single import SingleAsset
@@ -37,7 +38,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.lower)
 
-    def __getitem__(self, index: BoolArray | IntArray) -> "Cells":
+    def __getitem__(self, index: Any) -> "Cells":
         return Cells(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def within(self, lower: FloatArray, upper: FloatArray) -> "Cells":

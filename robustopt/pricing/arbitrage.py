@@ -1,15 +1,12 @@
-"""Find an arbitrage, and tell the user what clashes and what would mend it."""
+"""Find an arbitrage, and the smallest ball that removes it."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from robustopt.core.display import show
-from robustopt.core.errors import ArbitrageError, SolverError, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.payoffs.base import Combination
-from robustopt.pricing.estimators import PLUG_IN, Estimator, InBall, ModelFree
+from robustopt.pricing.estimators import Estimator, InBall
 from robustopt.pricing.models.ball import Ball
 from robustopt.pricing.models.program import Program, program_of
 from robustopt.solving.linear import LinearProgram
@@ -88,7 +85,7 @@ def smallest_radius(ball: Ball, program: Program) -> float | None:
         nothing = replace(_pricing_nothing(estimator, program), cap=1e5)
         hedged = estimator.solve(nothing, Settings(tol=1e-7))
         cost = hedged.witness.penalty * (1 + 1e-5)
-        return None if hedged.drift > _NOISE else program.move * cost ** (1 / ball.p)
+        return None if hedged.drift > _NOISE else float(program.move * cost ** (1 / ball.p))
 
     def clashes(radius: float) -> bool:
         return strategy_against(InBall(replace(ball, radius=radius)), program) is not None
@@ -102,81 +99,3 @@ def smallest_radius(ball: Ball, program: Program) -> float | None:
         middle = (low + high) / 2
         low, high = (middle, high) if clashes(middle) else (low, middle)
     return high * (1 + 1e-5)
-
-
-def arbitrage_error(
-    estimator: Estimator, program: Program, strategy: FloatArray, *, sure: bool
-) -> ArbitrageError:
-    """Explain a strategy. A ``sure`` one never loses on the scenarios; else its risk is negative."""
-    market, assets = program.market, program.assets
-    cause, radius = "history", None
-    if market.quotes:
-        with suppress(UnsupportedError):  # quotes without cells can only be held against history
-            for name, traded in (("quotes", False), ("forward", True)):
-                found = strategy_against(ModelFree(), program, assets=traded, rounds=4)
-                if found is not None:
-                    cause, strategy = name, found
-                    break
-    ball = estimator.widening(market)
-    if cause == "history" and market.quotes:
-        sparser = strategy_against(PLUG_IN if sure else estimator, program, rounds=3)
-        strategy = strategy if sparser is None else sparser
-    if cause == "history" and ball is not None and (market.quotes or assets == 1):
-        with suppress(UnsupportedError, SolverError):
-            radius = smallest_radius(ball, program)
-
-    strategy = strategy / np.abs(strategy).max() + 0.0
-    units, options = strategy[:assets], strategy[assets:]
-    traded = [at for at in np.argsort(-np.abs(options), kind="stable") if abs(options[at]) > 1e-9]
-    trades = [
-        f"{'buy' if options[at] > 0 else 'sell'} {abs(options[at]):.4g} {market.quotes[at].payoff!r} "
-        f"at {market.quotes[at].ask if options[at] > 0 else market.quotes[at].bid:g}"
-        for at in traded[:6]
-    ]
-    if len(traded) > 6:
-        trades.append(f"trade {len(traded) - 6} more quotes (see .option_positions)")
-    if np.abs(units).max() > 1e-9:
-        trades.append(f"hold {show(market._by_asset(units))} of the asset{'s' * (assets > 1)}")
-    finding, advice = _FINDINGS[cause]
-    if cause == "history":
-        finding = finding if sure else f"the {estimator.name} estimator gives this a negative risk"
-        finding = f"{'The quotes clash' if market.quotes else 'The forward clashes'} with history: {finding}"
-        advice = _mending(program, ball, radius, sure=sure)
-    return ArbitrageError(
-        f"Arbitrage. {finding}: {', '.join(trades)}. {advice}",
-        units,
-        option_positions=options,
-        cause=cause,
-        quotes=tuple(market.quotes[at] for at in traded),
-        radius=radius,
-    )
-
-
-_FINDINGS = {
-    "quotes": (
-        "The quotes clash with each other, and this gains at every price",
-        "Check the discount, leave those quotes out, or widen the spreads with ro.repair_quotes.",
-    ),
-    "forward": (
-        "The quotes clash with the forward, and this gains at every price",
-        "Take the forward and the discount from ro.implied_forward(quotes), or widen the spreads "
-        "with ro.repair_quotes.",
-    ),
-    "history": ("this loses in no scenario and gains in some", ""),
-}
-
-
-def _mending(program: Program, ball: Ball | None, radius: float | None, *, sure: bool) -> str:
-    typical = np.median(program.market.returns, axis=0)
-    if program.market.returns.min() >= 0 and typical.min() > 0.5:
-        if typical.max() < 1.5:
-            return "These look like gross returns: subtract 1, so that 0.01 means +1%."
-        return "These look like prices: use Market.from_prices."
-    other = "Or use a longer history." if sure else "Or raise the density bound or the level."
-    if ball is None or radius is None:
-        return f"Try a Wasserstein ball around the scenarios. {other}"
-    digits = 10.0 ** (np.floor(np.log10(max(radius, 1e-300))) - 4)
-    return (
-        f"The smallest radius of a Wasserstein ball with p={ball.p:g} that removes the clash is "
-        f"{np.ceil(radius / digits) * digits:.5g}. {other}"
-    )

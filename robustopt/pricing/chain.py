@@ -74,7 +74,7 @@ def implied_forward(quotes: Iterable[Quote], *, discount: float | None = None) -
 
 
 def repair_quotes(market: Market) -> Market:
-    """The market with its spreads widened by the least total that removes every model-free arbitrage.
+    """Widen a market's spreads by the least total that removes every model-free arbitrage.
 
     The forward and the discount stay, and so does the order of the quotes. A clash with history is
     not repaired: a Wasserstein ball is for that.

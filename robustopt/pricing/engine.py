@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from robustopt.core.errors import UnboundedError
-from robustopt.pricing.arbitrage import arbitrage_error, historical_strategy, strategy_against
+from robustopt.pricing.arbitrage import historical_strategy, strategy_against
+from robustopt.pricing.diagnosis import arbitrage_error
 from robustopt.pricing.estimators import Estimator
 from robustopt.pricing.models.program import Hedged, Program
 from robustopt.solving.solvers import Settings, uncertified

@@ -50,7 +50,7 @@ def hedge_on_grid(
         # Beyond the grid the interpolant stands for the function.
         inside = np.clip(points, knots[0], knots[-1])
         error = function._value(inside) - np.interp(inside[:, 0], knots, values)
-        lower = hedged.certificate.lower + probabilities @ error / program.scale
+        lower = hedged.certificate.lower + float(probabilities @ error) / program.scale
         roof_program, roof = solved(_roof(knots, values, lipschitz))
         upper = program.value_from(roof_program, roof.certificate.upper)
         close = upper - lower <= settings.tol * hedged.certificate.scale

@@ -51,7 +51,7 @@ class Penalty(ABC):
 
 @dataclass(frozen=True)
 class RelativeEntropy(Penalty):
-    """The distance is ``KL(Q | history)``. The price is the hedged ``Entropic(1 / weight)`` risk."""
+    """The distance is ``KL(Q | history)``; the price is the hedged ``Entropic(1 / weight)``."""
 
     def _estimator(self, market: Market) -> Estimator:
         return OnSample(Entropic(1 / self.weight), repr(self))
@@ -78,7 +78,7 @@ class ChiSquare(Penalty):
 
 @dataclass(frozen=True)
 class _MonotoneMeanVariance(RiskMeasure):
-    """The minimum over t of ``t + weight * E[Z**2 - 1]``, where ``Z = (1 + (L - t) / 2 weight)+``."""
+    """The least ``t + weight * E[Z**2 - 1]`` over t, with ``Z = (1 + (L - t) / (2 weight))+``."""
 
     weight: float
 

@@ -6,7 +6,7 @@ must lie in the ball, and the pricing measure is the moved sample times the dens
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,9 @@ class Plan(NamedTuple):
     source: IntArray
     mass: FloatArray
     points: FloatArray
+
+    def at(self, index: Any) -> "Plan":
+        return Plan._make(field[index] for field in self)
 
     @classmethod
     def joined(cls, plans: list["Plan"]) -> "Plan":

@@ -32,7 +32,7 @@ def solve_moments(program: Program, covariance: FloatArray, settings: Settings) 
     blocks = [cp.Variable((rank + 1, rank + 1), PSD=True) for _ in range(len(cells))]
     mass = cp.hstack([block[0, 0] for block in blocks])
     first = cp.vstack([block[0, 1:] for block in blocks])
-    used = sum(block[1:, 1:] for block in blocks) << np.eye(rank)
+    used = cp.sum([block[1:, 1:] for block in blocks]) << np.eye(rank)
     pushes = cp.sum(cp.multiply(normals[owner, face], first[owner]), axis=1)
     inside = pushes <= cp.multiply(room[owner, face], mass[owner])
     levels = cells.intercepts + cells.slopes @ market.forward

@@ -205,7 +205,7 @@ class Moves:
             mass = np.append(mass, self.stays.value[staying])
             points = np.vstack([points, self.program.prices[staying[1]]])
         plan = Plan(self.block[layer], self.tier[layer], source, mass / self.count, points)
-        return Plan(*(field[mass > 0] for field in plan))
+        return plan.at(mass > 0)
 
 
 def _summing(labels: IntArray, count: int) -> sparse.csr_array:
@@ -215,7 +215,7 @@ def _summing(labels: IntArray, count: int) -> sparse.csr_array:
 
 
 def _worth(pull: FloatArray, toll: FloatArray, p: float) -> FloatArray:
-    """The maximum over distances t of ``pull * t - toll * t ** p``; for p = 1, given pull <= toll."""
+    """The maximum over t >= 0 of ``pull * t - toll * t ** p``; for p = 1, given pull <= toll."""
     if p in (1, np.inf):
         return pull * (p == np.inf)
     with np.errstate(over="ignore"):

@@ -64,7 +64,7 @@ class Parcels:
         self.shift = cp.Variable((count, assets))
         self._flat = cp.vec(self.shift, order="C")
 
-        self._rows = parcel, face = np.nonzero(faces.normals.any(axis=2)[cell])
+        self._rows = parcel, face = np.nonzero(faces.normals[cell].any(axis=2))
         normals = faces.normals[cell[parcel], face]
         room = faces.offsets[cell[parcel], face] - np.einsum("ij,ij->i", normals, starts[parcel])
         self._shrink = 1 / np.maximum(np.abs(room), 1)
@@ -125,7 +125,7 @@ class Parcels:
             points = np.where((far > 1)[:, None], base + kept[:, None] * (points - base), points)
         elif ball.p > 1:  # a high power magnifies a stray mass far away: keep what was paid for
             far = np.linalg.norm((points - self._starts) / self._faces.step, ball.norm, axis=1)
-            paid = np.maximum(self._cost.value, 0) + 1e-9
+            paid = np.maximum(self._cost.value, 0) * (1 + 1e-9) + 1e-12
             mass = np.minimum(mass, paid * np.maximum(far, 1.0) ** -ball.p + mass * (far <= 1))
         return mass, points
 

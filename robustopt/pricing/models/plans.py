@@ -100,7 +100,7 @@ class Plans:
                 scores, prices = density * staying, self.starts
                 if density > 0 and self.radius > 0:
                     line = Line(
-                        *cells.lower.T, *cells.upper.T, density * slopes, density * intercepts
+                        cells.lower[:, 0], cells.upper[:, 0], density * slopes, density * intercepts
                     )
                     scores, prices, _ = best_destinations(
                         self.starts, line, self.radius, self.ball.p, toll
@@ -121,8 +121,8 @@ class Plans:
             top = (plan.block == block) & (plan.tier == len(self.ball.blocks[block].masses) - 1)
             atom = int(np.where(top, plan.points[:, 0], -1).argmax())
             points, mass, atom = send_far(self.program, plan.points, plan.mass, moment, atom)
-            copied = (np.append(field, field[atom]) for field in plan[:3])
-            plan = Plan(*copied, mass, points)  # type: ignore[call-arg, arg-type]
+            plan = plan.at(np.append(np.arange(len(plan.mass)), atom))
+            plan = plan._replace(mass=mass, points=points)
         return self.ball.witness(self.program, plan)
 
     def _blank(self, count: int) -> tuple[FloatArray, FloatArray]:
@@ -179,7 +179,7 @@ class Plans:
         within = self.within[members]
         mass = within * tiers.densities[tier]
 
-        def totals(kind: np.ndarray, kinds: int, amounts: FloatArray) -> FloatArray:
+        def totals(kind: np.ndarray, kinds: int, amounts: FloatArray) -> np.ndarray:
             return np.bincount(owner * kinds + kind, amounts, count * kinds).reshape(count, kinds)
 
         matrix, own = self._blank(count)
@@ -191,7 +191,7 @@ class Plans:
         first, budget = self.first_row[block], self.budget_rows[block]
         own[owner, first + self.group[members]] = 1
         own[:, first + groups : budget] = totals(tier, len(tiers.masses), within)
-        values = np.bincount(
+        values: np.ndarray = np.bincount(
             owner, mass * (cells.slopes[cell, 0, 0] * ends + cells.intercepts[cell, 0])
         )
         if self.radius > 0 and self.ball.p < np.inf:

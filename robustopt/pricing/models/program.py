@@ -142,7 +142,7 @@ class Program:
     ) -> Hedged:
         """Bound the price by a position, whose loss before spreads has ``risk``, and a witness."""
         size = np.abs(position)
-        upper = risk + self.spread @ size
+        upper = risk + float(self.spread @ size)
         mean = witness.probabilities @ self.gains_at(witness.points)
         excess = np.maximum(np.abs(mean) - self.spread, 0)
 
@@ -187,7 +187,7 @@ def program_of(payoff: Payoff, market: Market, *, reach: float | None, side: int
     unit = np.sqrt(np.einsum("ij,ij->j", gains, gains) / len(gains))
     level = float(probabilities @ values)
     centred = values - level
-    scale = np.sqrt(centred @ centred / len(values))
+    scale = float(np.sqrt(centred @ centred / len(values)))
     move = max((unit[:assets] / market.spot).max(), reach or 0.0, 1e-12)
     if reach is not None:
         sizes = min(move, 1.0) * _ranges([payoff, *options], market)

@@ -33,7 +33,9 @@ class AnyWeights(_Mixtures):
 
     smoothing = 0.0
 
-    def __init__(self, program: Program, points: FloatArray | None = None, ray: bool = False):
+    def __init__(
+        self, program: Program, points: FloatArray | None = None, ray: bool = False
+    ) -> None:
         self.program, self.ray = program, ray
         if points is None:
             self.points, self.values, self.gains = program.prices, program.values, program.gains
@@ -126,7 +128,7 @@ class Densities(_Mixtures):
         weights, penalty = self._tangent_at(position)
         value, gains = weights @ self.program.values - penalty, weights @ self.program.gains
         column = Columns(np.array([value]), np.append(gains, 1)[None], partial(_pair, position))
-        return Response(position, value - gains @ position, [column])
+        return Response(position, float(value - gains @ position), [column])
 
     def witness(self, parts: list[Any]) -> Witness:
         # The penalty is convex, so that of the mixture is at most the mixed penalties.

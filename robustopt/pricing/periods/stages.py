@@ -81,7 +81,7 @@ class Grid:
             )
         node = self.step.price(ahead)
         errors = _ahead(payoff, stage.error, carried, node.returns)
-        return node._replace(error=self.step.market.discount * np.abs(node.probabilities) @ errors)
+        return node._replace(error=self.step.market.discount * float(node.probabilities @ errors))
 
     def _paid(self, payoff: PathPayoff, states: FloatArray) -> FloatArray:
         successor = payoff._successor

@@ -1,0 +1,98 @@
+"""Tell the user what clashes in a market with an arbitrage, and what would mend it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from robustopt.core.display import show
+from robustopt.core.errors import ArbitrageError, SolverError, UnsupportedError
+from robustopt.core.types import FloatArray
+from robustopt.pricing.arbitrage import smallest_radius, strategy_against
+from robustopt.pricing.estimators import PLUG_IN, Estimator, ModelFree
+from robustopt.pricing.market import Market
+from robustopt.pricing.models.ball import Ball
+from robustopt.pricing.models.program import Program
+
+_MODEL_FREE_CLASHES = {
+    "quotes": (
+        "The quotes clash with each other",
+        "Check the discount, leave those quotes out, or widen the spreads with ro.repair_quotes.",
+    ),
+    "forward": (
+        "The quotes clash with the forward",
+        "Take the forward and the discount from ro.implied_forward(quotes), or widen the spreads "
+        "with ro.repair_quotes.",
+    ),
+}
+
+
+def arbitrage_error(
+    estimator: Estimator, program: Program, strategy: FloatArray, *, sure: bool
+) -> ArbitrageError:
+    """Explain a strategy. A ``sure`` one loses in no scenario; any other has a negative risk."""
+    market = program.market
+    if market.quotes:
+        with suppress(UnsupportedError):  # quotes without cells can only be held against history
+            for cause, (clash, advice) in _MODEL_FREE_CLASHES.items():
+                found = strategy_against(ModelFree(), program, assets=cause == "forward", rounds=4)
+                if found is not None:
+                    finding = f"{clash}, and this gains at every price"
+                    return _error(market, found, finding, advice, cause)
+        sparser = strategy_against(PLUG_IN if sure else estimator, program, rounds=3)
+        strategy = strategy if sparser is None else sparser
+
+    ball, radius = estimator.widening(market), None
+    if ball is not None and (market.quotes or program.assets == 1):
+        with suppress(UnsupportedError, SolverError):
+            radius = smallest_radius(ball, program)
+    clash = "The quotes clash" if market.quotes else "The forward clashes"
+    outcome = "this loses in no scenario and gains in some"
+    if not sure:
+        outcome = f"the {estimator.name} estimator gives this a negative risk"
+    advice = _mending(market, ball, radius, sure=sure)
+    return _error(market, strategy, f"{clash} with history: {outcome}", advice, "history", radius)
+
+
+def _error(
+    market: Market,
+    strategy: FloatArray,
+    finding: str,
+    advice: str,
+    cause: str,
+    radius: float | None = None,
+) -> ArbitrageError:
+    units, options = np.split(strategy / np.abs(strategy).max() + 0.0, [len(market.spot)])
+    traded = [at for at in np.argsort(-np.abs(options), kind="stable") if abs(options[at]) > 1e-9]
+    trades = []
+    for at in traded[:6]:
+        quote = market.quotes[at]
+        action, price = ("buy", quote.ask) if options[at] > 0 else ("sell", quote.bid)
+        trades.append(f"{action} {abs(options[at]):.4g} {quote.payoff!r} at {price:g}")
+    if len(traded) > 6:
+        trades.append(f"trade {len(traded) - 6} more quotes (see .option_positions)")
+    if np.abs(units).max() > 1e-9:
+        trades.append(f"hold {show(units)} of the asset{'s' * (len(units) > 1)}")
+    return ArbitrageError(
+        f"Arbitrage. {finding}: {', '.join(trades)}. {advice}",
+        units,
+        option_positions=options,
+        cause=cause,
+        quotes=tuple(market.quotes[at] for at in traded),
+        radius=radius,
+    )
+
+
+def _mending(market: Market, ball: Ball | None, radius: float | None, *, sure: bool) -> str:
+    typical = np.median(market.returns, axis=0)
+    if market.returns.min() >= 0 and typical.min() > 0.5:
+        if typical.max() < 1.5:
+            return "These look like gross returns: subtract 1, so that 0.01 means +1%."
+        return "These look like prices: use Market.from_prices."
+    other = "Or use a longer history." if sure else "Or raise the density bound or the level."
+    if ball is None or radius is None:
+        return f"Try a Wasserstein ball around the scenarios. {other}"
+    digits = 10.0 ** (np.floor(np.log10(max(radius, 1e-300))) - 4)
+    return (
+        f"The smallest radius of a Wasserstein ball with p={ball.p:g} that removes the clash is "
+        f"{np.ceil(radius / digits) * digits:.5g}. {other}"
+    )
