@@ -43,16 +43,7 @@ class Distribution:
 
     def merged(self) -> "Distribution":
         """The same distribution with sorted, distinct points of positive probability."""
-        held = self.probabilities > 0
-        points = self.points[held].reshape(held.sum(), -1)
-        order = np.lexsort(points.T[::-1])
-        points = points[order]
-        first = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
-        return Distribution(
-            points[first].reshape(-1, *self.points.shape[1:]),
-            np.add.reduceat(self.probabilities[held][order], first),
-            self.columns,
-        )
+        return Distribution(*merge(self.points, self.probabilities), self.columns)
 
     def to_frame(self) -> pd.DataFrame:
         """A row per point, with its probability in the last column."""
@@ -65,3 +56,14 @@ class Distribution:
     def __repr__(self) -> str:
         mean = np.array2string(np.asarray(self.mean()), precision=6, threshold=8)
         return f"Distribution({len(self.points)} points, mean {mean})"
+
+
+def merge(points: FloatArray, probabilities: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sort points, add the probabilities of equal ones, and drop those that have none."""
+    held = np.flatnonzero(probabilities)
+    rows = points[held].reshape(len(held), -1)
+    order = np.lexsort(rows.T[::-1])
+    rows, held = rows[order], held[order]
+    new = np.ones(len(held), dtype=bool)
+    new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    return points[held[new]], np.add.reduceat(probabilities[held], np.flatnonzero(new))

@@ -8,7 +8,7 @@ import numpy as np
 
 from robustopt.ambiguity.sets import AmbiguitySet, as_ambiguity
 from robustopt.core.checks import as_count, as_number
-from robustopt.core.distribution import Distribution
+from robustopt.core.distribution import Distribution, merge
 from robustopt.core.errors import InputError, UnsupportedError
 from robustopt.payoffs.base import Payoff, as_payoff
 from robustopt.payoffs.function import has_function
@@ -239,7 +239,7 @@ def _figures(
     points, weights = hedged.witness[:2]
     measure = None
     if weights.min() > -1e-9:
-        measure = Distribution(points, np.maximum(weights, 0), market.assets).merged()
+        measure = Distribution(*merge(points, np.maximum(weights, 0)), market.assets)
     units = side * hedged.position * program.scale / program.unit + 0.0
     return {
         "price": side * program.in_money(price) + 0.0,

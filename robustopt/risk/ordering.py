@@ -22,10 +22,15 @@ def rank(losses: FloatArray, probabilities: FloatArray) -> tuple[IntArray, Float
     return order, (tails / tails[-1]).astype(float)
 
 
+def rank_of(level: float, count: int) -> int:
+    """The place of the lower quantile among ``count`` sorted, equally likely losses."""
+    return max(math.ceil(count * level * (1 - 1e-15)) - 1, 0)
+
+
 def quantiles(losses: FloatArray, probabilities: FloatArray, levels: FloatArray) -> FloatArray:
     """Lower quantiles. A level within rounding of a jump of the distribution counts as on it."""
     if is_uniform(probabilities):
-        index = [max(math.ceil(len(losses) * level * (1 - 1e-15)) - 1, 0) for level in levels]
+        index = [rank_of(level, len(losses)) for level in levels]
         return np.partition(losses, index)[index]
     order, tails = rank(losses, probabilities)
     slack = np.where(levels < 1, 1e-15, 0)

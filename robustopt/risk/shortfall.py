@@ -15,7 +15,7 @@ from robustopt.core.types import FloatArray
 from robustopt.risk.base import Mixture, RiskMeasure, merge_levels
 from robustopt.risk.distortion import DistortionMeasure, no_influence
 from robustopt.risk.laws import Law
-from robustopt.risk.ordering import quantiles
+from robustopt.risk.ordering import is_uniform, quantiles, rank_of
 from robustopt.solving.small_models import Cuts, Largest, SmallModel, Tail
 
 #: With more levels than this, one sort beats a pass per level, and cuts beat aggregation.
@@ -25,6 +25,9 @@ MAX_ROWS = 200_000
 
 
 def _var(losses: FloatArray, probabilities: FloatArray, level: float) -> float:
+    if is_uniform(probabilities):
+        index = rank_of(level, len(losses))
+        return float(np.partition(losses, index)[index])
     return float(quantiles(losses, probabilities, np.array([level]))[0])
 
 
@@ -81,8 +84,9 @@ class ES(DistortionMeasure):
             return weights / weights.sum(), 0.0
         var = _var(losses, probabilities, self.level)
         weights = probabilities * (losses > var) / (1 - self.level)
-        tied = np.flatnonzero(losses == var)
-        weights[tied] = max(1 - weights.sum(), 0) * probabilities[tied] / probabilities[tied].sum()
+        tied = (losses == var).nonzero()[0]
+        shares = probabilities[tied] / probabilities[tied].sum() if len(tied) > 1 else 1.0
+        weights[tied] = max(1 - weights.sum(), 0) * shares
         return weights, 0.0
 
     def _influence(self, losses: FloatArray, probabilities: FloatArray) -> FloatArray:
