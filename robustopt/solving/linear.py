@@ -17,6 +17,7 @@ from robustopt.core.errors import InfeasibleError, UnboundedError
 from robustopt.core.types import FloatArray, IntArray
 from robustopt.solving.solvers import Settings, attempts, run, uncertified
 
+_TOLERANCE = 1e-10
 _STATUSES = {
     highspy.HighsModelStatus.kOptimal: cp.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: cp.INFEASIBLE,
@@ -48,11 +49,10 @@ class LinearProgram:
             "presolve": "off",
             "solver": "simplex",
             "small_matrix_value": 1e-12,
-            "primal_feasibility_tolerance": 1e-10,
-            "dual_feasibility_tolerance": 1e-10,
         }
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
+        self._set_tolerance(_TOLERANCE)
 
     def add_rows(
         self,
@@ -104,15 +104,25 @@ class LinearProgram:
             raise uncertified([f"{self.solver}: {status}"], self._settings)
         return LinearSolution(primal, self._sign * duals, float(self._cost @ primal))
 
+    def _set_tolerance(self, tolerance: float) -> None:
+        for side in ("primal", "dual"):
+            self._highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
+
     def _restart(self) -> None:
         self._highs.clearSolver()
         self._highs.setOptionValue("simplex_strategy", 1)
 
     def _by_highs(self) -> tuple[str, FloatArray, FloatArray]:
+        # At tolerances this tight the simplex method can cycle.
+        self._highs.setOptionValue(
+            "simplex_iteration_limit", 2000 + 50 * (self.rows + self.columns)
+        )
         self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self._restart()  # a stale basis is the usual cause
-            self._highs.run()
+        for tolerance in (_TOLERANCE, 100 * _TOLERANCE):
+            if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                self._restart()  # a stale basis is the usual cause
+                self._set_tolerance(tolerance)
+                self._highs.run()
         status = self._highs.getModelStatus()
         solution = self._highs.getSolution()
         name = _STATUSES.get(status, self._highs.modelStatusToString(status))
