@@ -11,8 +11,10 @@ from scipy.stats import rankdata
 
 from robustopt.ambiguity.distance import line_distance, matching_distance
 from robustopt.core.checks import (
+    as_block_length,
     as_choice,
     as_count,
+    as_generator,
     as_level,
     as_number,
     as_probabilities,
@@ -138,7 +140,7 @@ def radius_from_bootstrap(
         the horizon for overlapping returns. By default it is estimated from the dependence of the
         returns and of their sizes (Politis and White 2004).
     resamples : int
-    seed : int or Generator, optional
+    seed : int or numpy.random.Generator, optional
 
     Warns
     -----
@@ -156,10 +158,7 @@ def radius_from_bootstrap(
     confidence = as_level(confidence, "confidence")
     needed = math.ceil(round(1 / (1 - confidence), 6))
     resamples = as_count(resamples, f"At confidence {confidence:g}, resamples", at_least=needed)
-    block = _block_length(block_length, points)
-    if not isinstance(seed, np.random.Generator | None):
-        seed = as_count(seed, "seed", at_least=0)
-    rng = np.random.default_rng(seed)
+    block, rng = _block_length(block_length, points), as_generator(seed)
     if points.shape[1] == 1:
         distances = _distances_on_line(points[:, 0], weights, p, block, rng)
     else:
@@ -233,14 +232,8 @@ def _block_length(given: int | None, points: FloatArray) -> int:
             f"A bootstrap needs at least {_LEAST_ROWS} returns, not {len(points)}: "
             "pass more, or use radius_from_rate."
         )
-    longest = len(points) // _LEAST_BLOCKS
     if given is not None:
-        if as_count(given, "block_length") > longest:
-            raise InputError(
-                f"{len(points)} returns make fewer than {_LEAST_BLOCKS} blocks of {given}: "
-                f"pass more, or a block_length of at most {longest}."
-            )
-        return int(given)
+        return as_block_length(given, len(points))
     from arch.bootstrap import optimal_block_length
 
     # Ranks, so that a few outliers cannot hide the dependence; centred, their size is volatility.
@@ -249,7 +242,7 @@ def _block_length(given: int | None, points: FloatArray) -> int:
     series = series[:, np.ptp(series, axis=0) > 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         lengths = optimal_block_length(series)["circular"] if series.size else []
-    return min(math.ceil(np.nanmax([1, *lengths])), longest)
+    return min(math.ceil(np.nanmax([1, *lengths])), len(points) // _LEAST_BLOCKS)
 
 
 def _scenarios(returns: Any, probabilities: Any) -> tuple[FloatArray, FloatArray]:

@@ -194,3 +194,45 @@ def as_probabilities(values: Any, size: int, rows: pd.Index | None = None) -> Fl
     if abs(total - 1) > 1e-7:
         raise InputError(f"probabilities sum to {total:.10g}, not 1: divide them by their sum.")
     return array / total
+
+
+def as_list(values: Any, name: str) -> list[Any]:
+    """Return one value, or several, as a list that is not empty. Text is one value."""
+    listed = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    if not listed:
+        raise InputError(f"{name} is empty: give one at least.")
+    return listed
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """Return the generator that a ``seed`` argument stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a non-negative whole number or a NumPy Generator, not {seed!r:.60}."
+        ) from None
+
+
+def as_block_length(value: Any, rows: int) -> int:
+    """Return the length of a bootstrap's blocks, of which the rows must make four at least."""
+    if as_count(value, "block_length") > rows // 4:
+        raise InputError(
+            f"block_length must be at most {rows // 4}, a quarter of the {rows} rows, not {value}."
+        )
+    return int(value)
+
+
+def labels_of(values: Any) -> pd.Index | None:
+    """The row labels of pandas data, and ``None`` for anything else."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def check_time_order(rows: pd.Index | None, name: str) -> None:
+    """Refuse dates that do not ascend, where the order of the rows matters."""
+    if rows is None or rows.is_monotonic_increasing:
+        return
+    if rows.inferred_type in ("datetime64", "datetime", "date", "period"):
+        raise InputError(
+            f"The dates of {name} do not ascend: pass {name}.sort_index(), with a date in each row."
+        )

@@ -1,5 +1,6 @@
 """What the plots share: axes, labels that stay text, and checks of their input."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -36,6 +37,14 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "", *, loc: Any = "b
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc=loc, fontsize="small", framealpha=0.85, edgecolor="none")
     return ax
+
+
+def by_name(result: Any, origin: str, *names: str) -> Mapping[Any, Any]:
+    """Results with the given parts, from a dict of them or from one, which gets no name."""
+    results = result if isinstance(result, Mapping) and result else {"": result}
+    for each in results.values():
+        expect(each, origin, *names)
+    return results
 
 
 def expect(value: Any, origin: str, *names: str) -> None:

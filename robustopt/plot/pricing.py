@@ -1,6 +1,5 @@
 """A payoff with its hedges and scenarios."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib.axes import Axes
 
 from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
-from robustopt.plot.canvas import GREY, axes, expect, finish, literal
+from robustopt.plot.canvas import GREY, axes, by_name, finish, literal
 
 
 def hedge(result: Any, *, ax: Axes | None = None) -> Axes:
@@ -30,10 +29,16 @@ def hedge(result: Any, *, ax: Axes | None = None) -> Axes:
     >>> hedge(result).get_ylabel()
     'value at expiry'
     """
-    results = _by_name(result)
+    parts = "portfolio_value", "market", "measure"
+    results = by_name(getattr(result, "results", result), "a one-period ro.superhedge", *parts)
+    if len({repr(each.payoff) for each in results.values()}) > 1:
+        raise InputError("These results are for different payoffs. Plot each on axes of its own.")
     first = next(iter(results.values()))
     market, ax = first.market, axes(ax)
-    labels = [literal(f"{name}: {each.price:.5g}") for name, each in results.items()]
+    labels = [
+        literal(f"{each.side if name == '' else name}: {each.price:.5g}")
+        for name, each in results.items()
+    ]
     if market.prices.shape[1] > 1:
         payoffs = first.payoff._bind(len(market.spot), market.assets)(market.prices)
         for label, each in zip(labels, results.values(), strict=True):
@@ -71,14 +76,3 @@ def _scenarios(ax: Axes, prices: FloatArray, probabilities: FloatArray) -> None:
     heights = np.where(masses > 0, np.maximum(0.2 * masses / masses.max(), 0.008), 0)
     floor = ax.get_xaxis_transform()
     ax.stairs(heights, edges, fill=True, color=GREY, transform=floor, label="scenarios")
-
-
-def _by_name(result: Any) -> Mapping[Any, Any]:
-    results = getattr(result, "results", result)
-    if not isinstance(results, Mapping) or not results:
-        results = {getattr(result, "side", ""): result}
-    for each in results.values():
-        expect(each, "a one-period ro.superhedge", "portfolio_value", "market", "measure")
-    if len({repr(each.payoff) for each in results.values()}) > 1:
-        raise InputError("These results are for different payoffs. Plot each on axes of its own.")
-    return results

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from robustopt.core.checks import as_probabilities, as_table, as_vector
+from robustopt.core.checks import as_probabilities, as_vector, labels_of
 from robustopt.core.distribution import Distribution
 from robustopt.core.errors import InputError
-from robustopt.plot.canvas import axes, expect, finish, literal
+from robustopt.plot.canvas import axes, by_name, expect, finish, literal
 
 
 def worst_case(
@@ -38,7 +38,7 @@ def worst_case(
     curves = {"worst case": (result.distribution, "C3")}
     if losses is not None:
         values = as_vector(losses, "losses")
-        weights = as_probabilities(probabilities, len(values), as_table(losses, "losses").rows)
+        weights = as_probabilities(probabilities, len(values), labels_of(losses))
         curves["sample"] = Distribution(values, weights), "C0"
     ax = axes(ax)
     for name, (distribution, color) in curves.items():
@@ -71,9 +71,7 @@ def frontier(result: Any, *, ax: Axes | None = None) -> Axes:
     >>> frontier(ro.efficient_frontier(ro.risk.ES(0.9), returns, points=3)).get_ylabel()
     'expected return'
     """
-    named = result if isinstance(result, dict) and result else {"": result}
-    for each in named.values():
-        expect(each, "ro.efficient_frontier", "portfolios", "table")
+    named = by_name(result, "ro.efficient_frontier", "portfolios", "table")
     ax = axes(ax)
     for name, each in named.items():
         table = each.table.sort_values("expected_return")

@@ -1,24 +1,24 @@
 """Backtests and tail diagnostics."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from robustopt.core.checks import as_table, as_vector
-from robustopt.core.errors import InputError
-from robustopt.plot.canvas import GREY, axes, expect, finish, literal
+from robustopt.plot.canvas import GREY, axes, by_name, expect, finish, literal
+from robustopt.stats.days import match
 
 _ZONES = {"green": "#8fce9b", "yellow": "#f5e08c", "red": "#eb9a93"}
 
 
-def zones(comparison: Any, *, ax: Axes | None = None) -> Axes:
+def zones(result: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the statistic of a comparative backtest on its green, yellow and red zones.
 
     Parameters
     ----------
-    comparison : Comparison, or dict of them by name
+    result : ForecastComparison, or dict of them by name
         From `robustopt.stats.compare_forecasts`.
     ax : Axes, optional
 
@@ -29,13 +29,10 @@ def zones(comparison: Any, *, ax: Axes | None = None) -> Axes:
     >>> zones(ro.stats.compare_forecasts(losses, 1.64, 3.0, level=0.95)).get_xlabel()
     'Diebold-Mariano statistic'
     """
-    named = comparison if isinstance(comparison, dict) and comparison else {"": comparison}
-    for each in named.values():
-        expect(each, "ro.stats.compare_forecasts", "statistic", "critical")
+    named = by_name(result, "ro.stats.compare_forecasts", "statistic", "critical")
     ax = axes(ax)
     finite = [abs(each.statistic) for each in named.values() if np.isfinite(each.statistic)]
     reach = 1.2 * max([*finite, *(2.5 * each.critical for each in named.values())])
-    words = "green: better", "yellow: undecided", "red: worse"
     for row, each in enumerate(named.values()):
         edges = np.array([-reach, -each.critical, each.critical, reach])
         ax.barh(row, np.diff(edges), 0.8, edges[:-1], color=list(_ZONES.values()))
@@ -44,8 +41,11 @@ def zones(comparison: Any, *, ax: Axes | None = None) -> Axes:
         ax.annotate(
             f"{each.statistic:.2f}", (at, row), (0, 7), textcoords="offset points", ha="center"
         )
-    for x, word in zip((0.01, 0.5, 0.99), words, strict=True):
-        align = {0.01: "left", 0.5: "center", 0.99: "right"}[x]
+    for x, align, word in (
+        (0.01, "left", "green: better"),
+        (0.5, "center", "yellow: undecided"),
+        (0.99, "right", "red: worse"),
+    ):
         ax.text(x, 1.01, word, ha=align, va="bottom", size="small", transform=ax.transAxes)
     ax.set_yticks(range(len(named)), map(literal, named))
     ax.set(xlim=(-reach, reach), ylim=(len(named) - 0.5, -0.5))
@@ -58,8 +58,8 @@ def breaches(losses: Any, var: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     losses : array or Series of shape (n,)
-    var : array, Series or DataFrame
-        A column per forecaster. Labelled forecasts may cover only some of the days.
+    var : number, array, Series, or DataFrame with a column per forecaster
+        Labelled forecasts may cover any unbroken run of the losses' days.
     ax : Axes, optional
 
     Examples
@@ -67,22 +67,18 @@ def breaches(losses: Any, var: Any, *, ax: Axes | None = None) -> Axes:
     >>> breaches([0.0, 3.0, 1.0], [2.0, 2.0, 2.0]).get_legend().get_texts()[1].get_text()
     'VaR: 1 breaches'
     """
-    values, forecasts = as_vector(losses, "losses"), as_table(var, "var")
-    days = losses.index if isinstance(losses, pd.Series | pd.DataFrame) else None
-    if days is not None and forecasts.rows is not None:
-        if not (days.is_unique and forecasts.rows.isin(days).all()):
-            raise InputError("Each label of var must be the label of one of the losses.")
-        values, days = values[days.get_indexer(forecasts.rows)], forecasts.rows
-    if len(values) != len(forecasts.values):
-        raise InputError(f"There are {len(values)} losses and {len(forecasts.values)} forecasts.")
+    if isinstance(var, pd.DataFrame):  # unnamed, so that no two columns pass for an (ES, VaR) pair
+        names, var = list(var), var.set_axis(range(var.shape[1]), axis=1)
+    else:
+        names = [getattr(var, "name", None) or "VaR"]
+    values, days, (forecasts,) = match(losses, {"var": var})
     if isinstance(days, pd.PeriodIndex):
         days = days.to_timestamp()
     x = np.arange(len(values)) if days is None else days
     ax = axes(ax)
     ax.plot(x, values, color=GREY, lw=0.6, label="loss")
-    for i, forecast in enumerate(forecasts.values.T):
+    for i, (name, forecast) in enumerate(zip(cycle(names), forecasts.T)):
         hit = values > forecast
-        name = forecasts.columns[i] if forecasts.columns else "VaR"
         (line,) = ax.plot(x, forecast, lw=1, label=literal(f"{name}: {hit.sum()} breaches"))
         ax.plot(x[hit], values[hit], "o", ms=max(4 - 2 * i, 1.5), color=line.get_color())
     return finish(ax, "", "loss")

@@ -1,7 +1,7 @@
 """How far to trust a figure: intervals, backtests and tail diagnostics."""
 
 from robustopt.stats import scores
-from robustopt.stats.comparative import Comparison, compare_forecasts, rank_forecasts
+from robustopt.stats.comparative import ForecastComparison, compare_forecasts, rank_forecasts
 from robustopt.stats.excess import MeanExcess, mean_excess
 from robustopt.stats.fits import LawFit, fit_law
 from robustopt.stats.goodness import MeanExcessTest, mean_excess_test
@@ -23,8 +23,8 @@ from robustopt.stats.traditional import (
 
 __all__ = [
     "Backtest",
-    "Comparison",
     "Estimate",
+    "ForecastComparison",
     "FourMoments",
     "HermiteExpansion",
     "LawFit",

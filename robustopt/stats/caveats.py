@@ -35,6 +35,13 @@ def caveats(
         yield from _serial(sample, influence)
 
 
+def rests_on_one_loss(risk: RiskMeasure, sample: Sample) -> bool:
+    """Whether the figure is the largest loss for want of data, which says nothing of its error."""
+    top = sample.losses[sample.probabilities > 0].max()
+    short = sample.size * risk._tail_mass < 1 + 1e-9
+    return short and math.isclose(risk._value(sample.losses, sample.probabilities), top)
+
+
 def _few_points(
     risk: RiskMeasure, sample: Sample, influence: FloatArray, overlap: int
 ) -> Iterator[str]:

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from robustopt.core.checks import as_choice, as_level
+from robustopt.core.checks import as_level
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray
-from robustopt.stats.days import Days, check_time_order, match
-from robustopt.stats.longrun import SHORT_MEMORY, spread
+from robustopt.stats.days import Days, match
+from robustopt.stats.longrun import check_dependence, spread
 from robustopt.stats.scores import Score
 from robustopt.stats.scores.named import choose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Summarised):
+class ForecastComparison(Summarised):
     """The result of `compare_forecasts`.
 
     Attributes
@@ -72,7 +72,7 @@ def compare_forecasts(
     score: Score | str | None = None,
     dependence: str = "iid",
     confidence: float = 0.95,
-) -> Comparison:
+) -> ForecastComparison:
     """Test whether ``internal`` forecasts better than ``standard``, or worse.
 
     This is the Diebold-Mariano test with the three zones of Fissler, Ziegel and Gneiting (2016).
@@ -160,8 +160,7 @@ def rank_forecasts(
 
 
 def _score_all(rule: Score, days: Days, names: list[str], dependence: str) -> list[FloatArray]:
-    if as_choice(dependence, "dependence", SHORT_MEMORY) == "mixing":
-        check_time_order(days.rows)
+    check_dependence(dependence, days.rows)
     if len(days.losses) < 2:
         raise InputError("A comparison needs at least two days.")
     scores = [rule._scores(days, *pair) for pair in zip(days.forecasts, names, strict=True)]
@@ -177,7 +176,7 @@ def _score_all(rule: Score, days: Days, names: list[str], dependence: str) -> li
 
 def _compare(
     first: FloatArray, second: FloatArray, rule: Score, days: Days, dependence: str, confidence: Any
-) -> Comparison:
+) -> ForecastComparison:
     confidence = as_level(confidence, "confidence")
     if confidence <= 0.5:
         raise InputError(f"confidence must be above 0.5, such as 0.95, not {confidence:g}.")
@@ -189,7 +188,7 @@ def _compare(
         critical, pvalue = ndtri(confidence), ndtr(statistic)
     else:
         critical, pvalue = stdtrit(freedom, confidence), stdtr(freedom, statistic)
-    return Comparison(
+    return ForecastComparison(
         statistic=statistic,
         pvalue=float(pvalue),
         zone="green" if statistic < -critical else "red" if statistic > critical else "yellow",

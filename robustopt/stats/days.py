@@ -1,4 +1,4 @@
-"""Check the inputs of a statistic, and match forecasts with the losses that they forecast."""
+"""Match forecasts with the losses that they forecast."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robustopt.core.checks import as_number, as_table, as_vector
+from robustopt.core.checks import as_number, as_table, as_vector, labels_of
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray
 
@@ -32,27 +32,6 @@ class _Part(NamedTuple):
     values: FloatArray
     rows: pd.Index | None
     constant: bool = False
-
-
-def labels_of(values: Any) -> pd.Index | None:
-    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-
-
-def as_generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"seed must be a non-negative whole number or a NumPy Generator, not {seed!r:.60}."
-        ) from None
-
-
-def check_time_order(index: pd.Index | None, name: str = "losses") -> None:
-    """Refuse dates that do not ascend, where the order of the rows matters."""
-    if index is None or index.is_monotonic_increasing:
-        return
-    if index.inferred_type in ("datetime64", "datetime", "date", "period"):
-        raise InputError(f"The dates of {name} do not ascend: pass {name}.sort_index().")
 
 
 def match(losses: Any, forecasts: Mapping[str, Any]) -> Days:

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr
 
-from robustopt.core.checks import as_choice, as_level, as_vector
+from robustopt.core.checks import as_generator, as_level, as_vector, labels_of
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import FloatArray, IntArray
-from robustopt.stats.days import as_generator, check_time_order, labels_of
 from robustopt.stats.laws import law_mean_excess
-from robustopt.stats.longrun import SHORT_MEMORY, cosine_count
+from robustopt.stats.longrun import check_dependence, cosine_count
 from robustopt.stats.shape import shape_above
 
 FEWEST_EXCEEDANCES = 30
@@ -114,12 +113,10 @@ def mean_excess(
     ([0.2, 0.3], [0.3, 0.4])
     """
     confidence = as_level(confidence, "confidence")
-    as_choice(dependence, "dependence", SHORT_MEMORY)
+    check_dependence(dependence, labels_of(losses))
     if hasattr(losses, "cdf"):
         grid, exact = law_mean_excess(losses, as_thresholds(thresholds))
         return MeanExcess(grid, exact, exact, exact, exact, exact, None, confidence)
-    if dependence == "mixing":
-        check_time_order(labels_of(losses))
     values = as_vector(losses, "losses")
     ordered, given = np.sort(values), as_thresholds(thresholds)
     fewest = FEWEST_EXCEEDANCES if dependence == "iid" else _FEWEST_CLUSTERED

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from robustopt.core.checks import as_choice, as_count, as_vector
+from robustopt.core.checks import as_choice, as_count, as_generator, as_vector
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
-from robustopt.stats.days import as_generator
 from robustopt.stats.excess import (
     FEWEST_EXCEEDANCES,
     MeanExcess,
@@ -99,7 +98,8 @@ def mean_excess_test(
     ordered, grid = np.sort(as_vector(losses, "losses")), as_thresholds(thresholds)
     if grid is None:
         grid = default_thresholds(ordered, 0.1 if pareto else 0.5, FEWEST_EXCEEDANCES)
-    tested = empirical_excess(ordered, grid).counts >= FEWEST_EXCEEDANCES
+    counts = empirical_excess(ordered, grid).counts
+    tested = counts >= FEWEST_EXCEEDANCES
     if not tested.any():
         raise InputError(
             f"The test needs {FEWEST_EXCEEDANCES} losses above a threshold: pass more losses, or "
@@ -111,8 +111,7 @@ def mean_excess_test(
     if not np.isfinite(fitted).all():
         raise InputError(f"The fitted {family} law has no mean, so it has no mean excess to test.")
     statistic = _distance(ordered, grid[tested], fitted[tested])
-    counts = empirical_excess(ordered, grid[tested]).counts
-    law = fit.law
+    law, counts = fit.law, counts[tested]
     size = fit.exceedances if isinstance(fit, ParetoFit) else len(ordered)
     draws = [
         _replicate(fit, np.sort(law.rvs(size, random_state=rng)), counts) for _ in range(resamples)

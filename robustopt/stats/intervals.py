@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from robustopt.core.checks import as_choice, as_level
+from robustopt.core.checks import as_level
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError, RobustOptWarning, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure, as_measure
 from robustopt.risk.shortfall import VaR
-from robustopt.stats.caveats import caveats
-from robustopt.stats.days import check_time_order
+from robustopt.stats.caveats import caveats, rests_on_one_loss
 from robustopt.stats.linear import Sample, as_sample, ranked_branches, sample_influence
 from robustopt.stats.longrun import (
-    SHORT_MEMORY,
     Spread,
+    check_dependence,
     hurst_exponent,
     skewness_of_mean,
     spread,
@@ -36,7 +35,8 @@ class Estimate(Summarised):
     value : float
     stderr : float
     interval : (float, float)
-        It leans towards the heavier side, so it is not ``value ± 1.96 stderr``.
+        It leans towards the heavier side, so it is not ``value ± 1.96 stderr``. An end is
+        infinite where the sample is too small to set it.
     confidence : float
     dependence : str
     observations : int
@@ -185,8 +185,7 @@ def _estimate(
     risk: RiskMeasure, sample: Sample, dependence: str, confidence: float, overlap: int = 1
 ) -> Estimate:
     confidence = as_level(confidence, "confidence")
-    if as_choice(dependence, "dependence", (*SHORT_MEMORY, "long-memory")) != "iid":
-        check_time_order(sample.rows)
+    check_dependence(dependence, sample.rows, long_memory=True)
     if np.count_nonzero(sample.probabilities) < 2:
         raise InputError("A standard error needs at least two losses.")
     branches = ranked_branches(risk, sample)
@@ -209,6 +208,8 @@ def _estimate(
     critical = float(stdtrit(error.freedom, (1 + confidence) / 2))
     if isinstance(best, VaR):
         interval = _quantile_interval(best.level, sample, critical * _inflation(series, error))
+    elif rests_on_one_loss(best, sample):
+        error, interval = error._replace(stderr=math.inf), (-math.inf, math.inf)
     else:
         low, high = (value - error.stderr * _unskew(t, skewness) for t in (critical, -critical))
         interval = (min(low, value), max(high, value))

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from robustopt.core.checks import as_probabilities, as_vector
+from robustopt.core.checks import as_probabilities, as_vector, labels_of
 from robustopt.core.errors import InputError, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure, as_measure
 from robustopt.risk.distortion import DistortionMeasure
 from robustopt.risk.laws import Law, is_law
 from robustopt.risk.shortfall import VaR
-from robustopt.stats.days import labels_of
 
 #: From a level to the quantile there and its slope in the level, which is one over the density.
 QuantileSlope = Callable[[float], tuple[float, float]]
@@ -41,6 +40,7 @@ class Sample(NamedTuple):
     def quantiles(self, levels: Any) -> FloatArray:
         equal = self.probabilities.min() == self.probabilities.max()
         weights = None if equal else self.probabilities
+        levels = np.multiply(levels, 1 - 1e-13)  # 0.07 * 100 is above 7
         return np.quantile(self.losses, levels, method="inverted_cdf", weights=weights)
 
 

@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import fft, optimize
 
-from robustopt.core.checks import as_count, as_vector
+from robustopt.core.checks import as_choice, as_count, as_vector, check_time_order, labels_of
 from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
 
-SHORT_MEMORY = ("iid", "mixing")
 FEWEST_COSINES = 8
 SHORTEST_SERIES = 30
 SHORTEST_LONG_MEMORY = 200
@@ -20,6 +20,13 @@ class Spread(NamedTuple):
 
     stderr: float
     freedom: float
+
+
+def check_dependence(dependence: Any, rows: pd.Index | None, *, long_memory: bool = False) -> None:
+    """Check a ``dependence`` argument, and that dependent losses are in time order."""
+    kinds = ("iid", "mixing", "long-memory") if long_memory else ("iid", "mixing")
+    if as_choice(dependence, "dependence", kinds) != "iid":
+        check_time_order(rows, "losses")
 
 
 def long_run_variance(series: Any, *, cosines: int | None = None) -> float:
@@ -43,6 +50,7 @@ def long_run_variance(series: Any, *, cosines: int | None = None) -> float:
     4
     """
     values = as_vector(series, "series")
+    check_time_order(labels_of(series), "series")
     count = cosine_count(values) if cosines is None else as_count(cosines, "cosines")
     if count >= len(values):
         raise InputError(f"cosines must be below the {len(values)} observations, not {count}.")

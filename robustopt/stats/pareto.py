@@ -104,8 +104,8 @@ def fit_pareto(
     count = len(excesses)
     if len(np.unique(excesses)) < 3:
         raise InputError(
-            f"Fewer than three distinct losses exceed {threshold:g}: lower the threshold. It is a "
-            "loss, not a level."
+            f"Fewer than three distinct losses of the {len(ordered)} exceed {threshold:g}: use "
+            "more data, or lower the threshold. It is a loss, not a level."
         )
     if method == "likelihood":
         shape, scale = pareto_likelihood(excesses)

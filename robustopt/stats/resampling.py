@@ -6,15 +6,21 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from robustopt.core.checks import as_choice, as_count, as_level, as_number
+from robustopt.core.checks import (
+    as_block_length,
+    as_choice,
+    as_count,
+    as_generator,
+    as_level,
+    as_number,
+)
 from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure
-from robustopt.stats.caveats import caveats
-from robustopt.stats.days import as_generator, check_time_order
+from robustopt.stats.caveats import caveats, rests_on_one_loss
 from robustopt.stats.intervals import Estimate
 from robustopt.stats.linear import Sample, as_sample, ranked_branches, sample_influence
-from robustopt.stats.longrun import SHORT_MEMORY, cosine_count
+from robustopt.stats.longrun import check_dependence, cosine_count
 
 _SCHEMES = {
     "circular": "CircularBlockBootstrap",
@@ -30,7 +36,7 @@ def bootstrap(
     probabilities: Any = None,
     dependence: str = "iid",
     confidence: float = 0.95,
-    block: int | None = None,
+    block_length: int | None = None,
     scheme: str = "circular",
     resamples: int = 999,
     seed: Any = None,
@@ -52,7 +58,7 @@ def bootstrap(
     dependence : {"iid", "mixing"}
         ``"mixing"`` resamples blocks of consecutive losses. No bootstrap suits long memory.
     confidence : float
-    block : int, optional
+    block_length : int, optional
         The length of a block, or its mean. By default it grows with the memory of the losses.
     scheme : {"circular", "moving", "stationary"}
     resamples : int
@@ -70,10 +76,11 @@ def bootstrap(
     sample, confidence = as_sample(losses, probabilities), as_level(confidence, "confidence")
     resamples = as_count(resamples, "resamples", at_least=round(2 / (1 - confidence)) - 1)
     as_choice(scheme, "scheme", _SCHEMES)
+    check_dependence(dependence, sample.rows)
     if len(sample.losses) < 2:
         raise InputError("A standard error needs at least two losses.")
-    series, doubts = _linearise(risk, sample, as_choice(dependence, "dependence", SHORT_MEMORY))
-    length = _block_length(block, dependence, sample, series)
+    series, doubts = _linearise(risk, sample, dependence)
+    length = _block_length(block_length, dependence, sample, series)
 
     def figure(rows: Any) -> tuple[float, float]:
         """The risk of these rows, and the scale of its error, which is 0 if unknown."""
@@ -91,6 +98,8 @@ def bootstrap(
     value, scale = figure(np.arange(n))
     draws, scales = np.array([figure(r) for r in _resample(n, length, scheme, resamples, seed)]).T
     interval = _interval(value, scale, draws, scales, confidence)
+    if isinstance(risk, RiskMeasure) and rests_on_one_loss(risk, sample):
+        interval = interval[0], np.inf  # no resample goes beyond the sample
     stderr = float(draws.std(ddof=1))
     return Estimate(value, stderr, interval, confidence, dependence, n, None, doubts)._warned()
 
@@ -103,20 +112,16 @@ def _linearise(risk: Any, sample: Sample, dependence: str) -> tuple[FloatArray, 
     return sample.series(influence), tuple(caveats(branches, sample, influence, dependence))
 
 
-def _block_length(block: Any, dependence: str, sample: Sample, series: FloatArray) -> int:
-    n = len(sample.losses)
+def _block_length(given: Any, dependence: str, sample: Sample, series: FloatArray) -> int:
     if dependence == "iid":
-        if block is not None:
-            raise InputError('block is for dependent losses: pass dependence="mixing" too.')
+        if given is not None:
+            raise InputError('block_length is for dependent losses: pass dependence="mixing" too.')
         return 1
-    check_time_order(sample.rows)
-    if block is None:
-        size = np.abs(sample.losses - np.median(sample.losses))
-        guides = [series] if series.any() else [sample.losses, size]
-        return n // min(cosine_count(guide) for guide in guides)
-    if as_count(block, "block") > n // 4:
-        raise InputError(f"block must be at most a quarter of the {n} losses, not {block}.")
-    return block
+    if given is not None:
+        return as_block_length(given, len(series))
+    size = np.abs(sample.losses - np.median(sample.losses))
+    guides = [series] if series.any() else [sample.losses, size]
+    return len(series) // min(cosine_count(guide) for guide in guides)
 
 
 def _resample(n: int, length: int, scheme: str, resamples: int, seed: Any) -> Any:

@@ -8,10 +8,9 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from robustopt.ambiguity.worst import worst_case
-from robustopt.core.checks import as_count, as_probabilities, as_vector
+from robustopt.core.checks import as_count, as_probabilities, as_vector, check_time_order, labels_of
 from robustopt.core.errors import InputError, RobustOptError
 from robustopt.core.types import FloatArray
-from robustopt.stats.days import check_time_order, labels_of
 
 
 def rolling_forecasts(
@@ -43,7 +42,7 @@ def rolling_forecasts(
     {2: 3.0, 3: 2.0, 4: 9.0}
     """
     values, index = as_vector(losses, "losses"), labels_of(losses)
-    check_time_order(index)
+    check_time_order(index, "losses")
     if as_count(window, "window") >= len(values):
         raise InputError(f"window must be below the {len(values)} losses, to leave a day to test.")
     if probabilities is not None:

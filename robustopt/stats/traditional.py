@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc, chdtrc, fdtrc, ndtr, xlogy
 
-from robustopt.core.checks import as_choice, as_level, as_vector
+from robustopt.core.checks import as_level, as_vector, check_time_order, labels_of
 from robustopt.core.display import Summarised
 from robustopt.core.errors import InputError, RobustOptWarning
 from robustopt.core.types import BoolArray, FloatArray
-from robustopt.stats.days import Days, check_time_order, labels_of, match, warn_of_convention
-from robustopt.stats.longrun import SHORT_MEMORY, cosine_count, slow_waves
+from robustopt.stats.days import Days, match, warn_of_convention
+from robustopt.stats.longrun import check_dependence, cosine_count, slow_waves
 from robustopt.stats.scores import Score
 from robustopt.stats.scores.named import choose
 
@@ -107,7 +107,7 @@ def christoffersen(losses: Any, var: Any, *, level: float, joint: bool = True) -
     'red'
     """
     days, hits, level = _breaches(losses, var, level)
-    check_time_order(days.rows)
+    check_time_order(days.rows, "losses")
     if len(hits) < 2:
         raise InputError("Christoffersen's test needs at least two days.")
     moves = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
@@ -189,8 +189,7 @@ def calibration_test(
     days = match(losses, {"forecast": forecast} | extra)
     predicted, *known = days.forecasts
     rule = choose(score, level, days._replace(forecasts=[predicted]))
-    if as_choice(dependence, "dependence", SHORT_MEMORY) == "mixing":
-        check_time_order(days.rows)
+    check_dependence(dependence, days.rows)
     errors, n = rule._errors(days, predicted, "forecast"), len(predicted)
     weights = np.column_stack([np.ones(n), *known])
     moments = (errors[:, :, None] * weights[:, None, :]).reshape(n, -1)

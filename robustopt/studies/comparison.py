@@ -5,10 +5,9 @@ from itertools import product
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 import pandas as pd
 
-from robustopt.core.checks import as_number
+from robustopt.core.checks import as_list, as_number
 from robustopt.core.errors import InputError
 from robustopt.solving.solvers import Settings, cone_type, installed_solvers
 from robustopt.studies.isolation import Bench
@@ -82,14 +81,13 @@ def compare_solvers(
     1     HIGHS  unsupported     NaN
     """
     time_limit = as_number(time_limit, "time_limit", above=0, at_most=1e6)
-    listed = _listed(installed_solvers() if solvers is None else solvers, "solvers")
+    listed = as_list(installed_solvers() if solvers is None else solvers, "solvers")
     names = list(dict.fromkeys(str(Settings(str(name)).solver) for name in listed))
     options = _options_by_solver(solver_options, names)
+    choices = product(names, as_list(tolerances, "tolerances"), as_list(methods, "methods"))
     plans = [
         Settings(name, tol, method, options.get(name))
-        for name, tol, method in product(
-            names, _listed(tolerances, "tolerances"), _listed(methods, "methods")
-        )
+        for name, tol, method in dict.fromkeys(choices)
     ]
     named = _as_problems(solver_suite() if problems is None else problems)
     rows = []
@@ -109,15 +107,6 @@ def compare_solvers(
     return table.astype(dict.fromkeys(_NUMBERS, float))
 
 
-def _listed(values: Any, name: str) -> list[Any]:
-    """Distinct values, from one or from several."""
-    several = np.iterable(values) and not isinstance(values, str)
-    listed = list(dict.fromkeys(values)) if several else [values]
-    if not listed:
-        raise InputError(f"{name} is empty: name one at least, or leave it out.")
-    return listed
-
-
 def _options_by_solver(options: Any, solvers: list[str]) -> dict[str, Mapping[str, Any]]:
     options = {} if options is None else options
     if not isinstance(options, Mapping) or not all(
@@ -132,9 +121,9 @@ def _options_by_solver(options: Any, solvers: list[str]) -> dict[str, Mapping[st
 
 def _as_problems(problems: Any) -> dict[Any, cp.Problem]:
     if not isinstance(problems, Mapping):
-        listed = problems if np.iterable(problems) else [problems]
+        listed = as_list(problems, "problems")
         problems = {f"problem {number}": item for number, item in enumerate(listed, start=1)}
-    for name in _listed(problems, "problems"):
+    for name in as_list(problems, "problems"):
         problem = problems[name]
         if not isinstance(problem, cp.Problem):
             raise InputError(f"{name} must be a cvxpy Problem, not {type(problem).__name__}.")

@@ -28,7 +28,7 @@ def hedge_test(
     periods: int = 1,
     step: int | None = None,
     discount: float = 1.0,
-    seed: int | None = None,
+    seed: Any = None,
     workers: Any = 1,
     file: Any = None,
     tag: str | None = None,

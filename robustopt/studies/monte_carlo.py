@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustopt.core.checks import as_count
+from robustopt.core.checks import as_count, as_list
 from robustopt.core.errors import InputError
 from robustopt.studies.outcomes import Estimator
 from robustopt.studies.runner import Study, run
@@ -18,7 +18,7 @@ def convergence(
     *,
     sizes: Iterable[int],
     runs: int = 100,
-    seed: int | None = None,
+    seed: Any = None,
     workers: Any = 1,
     file: Any = None,
     tag: str | None = None,
@@ -69,10 +69,9 @@ class _Convergence(Study):
                 f"not {sampler!r:.60}."
             )
         self.sampler = sampler
-        listed = sizes if np.iterable(sizes) else [sizes]
-        self.sizes = [as_count(size, "Each of sizes") for size in listed]
-        if not self.sizes or len(set(self.sizes)) < len(self.sizes):
-            raise InputError(f"sizes must hold one or more distinct sizes, not {self.sizes}.")
+        self.sizes = [as_count(size, "Each of sizes") for size in as_list(sizes, "sizes")]
+        if len(set(self.sizes)) < len(self.sizes):
+            raise InputError(f"sizes must be distinct, not {self.sizes}.")
         self.runs = as_count(runs, "runs")
 
     def cases(self) -> pd.DataFrame:

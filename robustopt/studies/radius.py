@@ -69,13 +69,14 @@ def radius_from_cross_validation(
     *,
     probabilities: Any = None,
     ambiguity: Callable[[float], Any] | None = None,
+    constraints: Any = None,
     radii: Any = None,
     folds: int = 5,
     gap: int = 0,
-    constraints: Any = None,
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
+    method: str = "refined",
     workers: Any = 1,
     progress: bool | None = None,
 ) -> RadiusChoice:
@@ -100,7 +101,7 @@ def radius_from_cross_validation(
     gap : int
         Rows on each side of a fold that are not fitted on either. For overlapping returns, pass
         the horizon less 1.
-    constraints, solver, solver_options, tol
+    constraints, solver, solver_options, tol, method
         As in `optimize_portfolio`.
     workers, progress
         As in `rolling`.
@@ -135,7 +136,9 @@ def radius_from_cross_validation(
         weights, as_count(folds, "folds", at_least=2), as_count(gap, "gap", at_least=0)
     )
     options: dict[str, Any] = {"solver": solver, "solver_options": solver_options, "tol": tol}
-    optimize = partial(ro.optimize_portfolio, risk, constraints=constraints, **options)
+    optimize = partial(
+        ro.optimize_portfolio, risk, constraints=constraints, method=method, **options
+    )
     data = returns if isinstance(returns, pd.DataFrame) else table.values
     work = partial(_fit, optimize, data, weights, [ball(float(r)) for r in radii], splits)
     fits = _all_fits(work, len(radii) * len(splits), workers, progress)

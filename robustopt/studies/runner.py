@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, closing
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import robustopt
-from robustopt.core.checks import as_count
+from robustopt.core.checks import as_count, as_generator
 from robustopt.core.errors import InputError
 from robustopt.studies import outcomes
 from robustopt.studies.fingerprint import Fingerprint
@@ -63,10 +64,9 @@ def run(
 ) -> pd.DataFrame:
     """Compute the rows that ``file`` lacks, and return them all."""
     check_workers(workers)
-    if isinstance(seed, np.random.Generator):
-        seed = int(seed.integers(2**53))
-    seed = None if seed is None else as_count(seed, "seed", at_least=0)
-    entropy = int(np.random.default_rng().integers(2**53)) if seed is None else seed
+    drawn = int(as_generator(seed).integers(2**53))  # the file holds a plain number
+    entropy = as_count(seed, "seed", at_least=0) if isinstance(seed, Integral) else drawn
+    seed = None if seed is None else entropy
     keys = study.cases().merge(pd.DataFrame({"estimator": list(study.estimators)}), how="cross")
     rows: dict[int, Row] = {}
     with ExitStack() as stack:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 import robustopt as ro
-from robustopt.core.checks import as_choice, as_count
+from robustopt.core.checks import as_choice, as_generator, as_list
 from robustopt.core.types import FloatArray
 
 #: Scenarios and assets.
@@ -15,7 +15,7 @@ _SIZES = {"small": (250, 5), "medium": (2_500, 20), "large": (10_000, 40)}
 
 
 def solver_suite(
-    sizes: Iterable[str] = ("small",), *, cones: Iterable[str] | None = None, seed: int = 0
+    sizes: Iterable[str] = ("small",), *, cones: Iterable[str] | None = None, seed: Any = 0
 ) -> dict[str, cp.Problem]:
     """Portfolio and hedging problems for `compare_solvers`, by name.
 
@@ -28,7 +28,7 @@ def solver_suite(
         250 scenarios of 5 assets, 2,500 of 20, and 10,000 of 40.
     cones : any of "linear", "second-order", "exponential", "power", "semidefinite", optional
         By default all.
-    seed : int
+    seed : int or numpy.random.Generator
 
     Examples
     --------
@@ -36,11 +36,10 @@ def solver_suite(
     ['entropic 2500x20', 'EVaR 2500x20']
     """
     kinds = list(_PROBLEMS) if cones is None else _chosen(cones, "cones", _PROBLEMS)
-    seed = as_count(seed, "seed", at_least=0)
     suite = {}
     for size in _chosen(sizes, "sizes", _SIZES):
         count, assets = _SIZES[size]
-        returns = _simulate(count, assets, np.random.default_rng(seed))
+        returns = _simulate(count, assets, as_generator(seed))
         for kind in kinds:
             for name, build in _PROBLEMS[kind].items():
                 suite[f"{name} {count}x{assets}"] = build(returns)
@@ -48,8 +47,7 @@ def solver_suite(
 
 
 def _chosen(values: Any, name: str, choices: dict[str, Any]) -> list[str]:
-    listed = values if np.iterable(values) and not isinstance(values, str) else [values]
-    return [as_choice(value, f"Each of {name}", choices) for value in listed]
+    return [as_choice(value, f"Each of {name}", choices) for value in as_list(values, name)]
 
 
 def _simulate(count: int, assets: int, rng: np.random.Generator) -> FloatArray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustopt.core.checks import as_count, as_floats
+from robustopt.core.checks import as_count, as_floats, check_time_order
 from robustopt.core.errors import InputError
 from robustopt.studies.outcomes import Estimator
 from robustopt.studies.runner import Study, run
@@ -20,7 +20,7 @@ def rolling(
     window: int,
     step: int = 1,
     expanding: bool = False,
-    seed: int | None = None,
+    seed: Any = None,
     workers: Any = 1,
     file: Any = None,
     tag: str | None = None,
@@ -42,7 +42,7 @@ def rolling(
         Rows from one window to the next.
     expanding : bool
         Start every window at the first row. ``window`` is then the length of the first.
-    seed : int, optional
+    seed : int or numpy.random.Generator, optional
         The same seed gives the same rows with any ``workers``.
     workers : int or dask.distributed.Client
         Processes to run through joblib (-1: one per core), or the client of a cluster.
@@ -83,13 +83,7 @@ def as_history(data: Any, name: str) -> Any:
         if array.ndim == 0:
             raise InputError(f"{name} must have a row per date, not be one number.")
         return array
-    if isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex) and (
-        not data.index.is_monotonic_increasing
-    ):
-        raise InputError(
-            f"The dates of {name} do not ascend, so a window would see the future: "
-            "sort them with .sort_index(), and drop rows without a date."
-        )
+    check_time_order(data.index, name)
     return data
 
 

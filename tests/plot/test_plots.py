@@ -102,8 +102,15 @@ def test_breaches_align_by_label(ax):
     losses = pd.Series([9.0, 1.0, 3.0, 2.0], [10, 11, 12, 13])
     ro.plot.breaches(losses, pd.Series(2.0, [11, 12, 13], name=ODD), ax=ax)
     assert ax.lines[-1].get_xydata().tolist() == [[12, 3]]
-    with pytest.raises(ro.InputError, match="label"):
+    with pytest.raises(ro.InputError, match="no loss"):
         ro.plot.breaches(losses, pd.Series(2.0, [1, 2]), ax=ax)
+
+
+def test_breaches_take_rolling_forecasts_of_plain_losses(ax):
+    losses = [1.0, 2.0, 3.0, 2.5, 0.0]
+    forecasts = ro.stats.rolling_forecasts({"ES": max, "VaR": min}, losses, window=2)
+    ro.plot.breaches(losses, forecasts, ax=ax)
+    assert legend(ax) == ["loss", "ES: 1 breaches", "VaR: 2 breaches"]
 
 
 def test_mean_excess_with_an_unbounded_band(ax):

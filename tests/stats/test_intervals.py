@@ -211,9 +211,11 @@ def test_no_warning_for_a_heavy_tail_that_the_measure_ignores():
     assert stats.estimate(VaR(0.9), -losses).caveats == ()
 
 
-def test_a_var_beyond_the_sample_has_no_upper_limit():
+@pytest.mark.parametrize("measure", [VaR(0.999), ES(0.999)], ids=repr)
+def test_a_level_beyond_the_sample_has_no_upper_limit(measure):
     with pytest.warns(ro.RobustOptWarning, match="Too few"):
-        assert stats.estimate(VaR(0.999), NORMAL[:500]).interval[1] == np.inf
+        assert stats.estimate(measure, NORMAL[:500]).interval[1] == np.inf
+        assert stats.bootstrap(measure, NORMAL[:500], resamples=39, seed=0).interval[1] == np.inf
 
 
 @pytest.mark.parametrize(
@@ -247,8 +249,11 @@ BACKWARDS = pd.Series(NORMAL, pd.date_range("2000", periods=4000)[::-1])
         (lambda: stats.estimate(Mean(), NORMAL[:20], dependence="mixing"), "at least 30"),
         (lambda: stats.estimate(Mean(), NORMAL[:99], dependence="long-memory"), "at least 200"),
         (lambda: stats.asymptotic_variance(ES(0.9), NORMAL), "use estimate"),
-        (lambda: stats.bootstrap(ES(0.9), NORMAL, block=10), "mixing"),
-        (lambda: stats.bootstrap(ES(0.9), NORMAL, dependence="mixing", block=2000), "quarter"),
+        (lambda: stats.bootstrap(ES(0.9), NORMAL, block_length=10), "mixing"),
+        (
+            lambda: stats.bootstrap(ES(0.9), NORMAL, dependence="mixing", block_length=2000),
+            "quarter",
+        ),
         (lambda: stats.bootstrap(ES(0.9), NORMAL, resamples=10), "at least 39"),
         (lambda: stats.bootstrap(ES(0.9), NORMAL, seed=-1), "seed"),
         (lambda: stats.long_run_variance(NORMAL, cosines=4000), "below"),
