@@ -30,9 +30,8 @@ def sp500() -> pd.Series:
 def markets() -> pd.DataFrame:
     """Daily prices of the S&P 500, the NASDAQ Composite and WTI crude oil, 1999-2018.
 
-    It holds the days on which all three have a price. The indices are Yahoo! Finance's and the oil
-    price is the US Energy Information Administration's, through FRED, all as distributed in Kevin
-    Sheppard's arch package.
+    It holds the days on which all three have a price. They are as distributed in Kevin Sheppard's
+    arch package, which credits Yahoo! Finance for the S&P 500 and FRED for the oil price.
 
     Returns
     -------

@@ -10,7 +10,7 @@ from robustopt.core.errors import InputError
 from robustopt.data.dates import spell
 from robustopt.data.sheets import listing
 from robustopt.data.tables import Block
-from robustopt.data.words import meaning, plain, split_header
+from robustopt.data.words import is_unit, meaning, plain, split_header
 
 PRICE_KINDS = ("adjusted", "close", "price")  # best first
 _FIELD_KINDS = (*PRICE_KINDS, "range", "activity", "returns")
@@ -36,6 +36,9 @@ def describe_columns(block: Block) -> list[Column]:
     fields = _field_row(block, used)
     if fields is None:
         return [Column(i, f"column {i + 1}", "", "") for i in positions]
+    dated = [spell(fields[i]) and not fields[i].isdecimal() for i in used]  # tickers may be digits
+    if block.date_column is None and len(dated) > 1 and all(dated):
+        raise InputError(f"{block.sheet.name} has a column per date. Transpose it: a row per date.")
     _check_one_calendar(block, fields)
     assets = _asset_row(block, fields, used)
     if assets:
@@ -50,12 +53,13 @@ def describe_columns(block: Block) -> list[Column]:
 def _field_row(block: Block, used: list[int]) -> list[str] | None:
     """The header row that names the columns, rather than their groups or units."""
 
-    def rank(row: list[str]) -> tuple[bool, bool, bool, bool]:
+    def rank(row: list[str]) -> tuple[bool, ...]:
         names = [row[i] for i in used if row[i]]
         known = sum(meaning(name) in _FIELD_KINDS for name in names)
         full = 2 * len(names) > len(used)
         labelled = meaning(row[block.date_column or 0]) in ("date", "time", "ticker")
-        return full, 2 * known > len(names), labelled, len(set(names)) == len(used)
+        distinct, units = len(set(names)) == len(used), all(map(is_unit, names))
+        return full, 2 * known > len(names), labelled, distinct, not units
 
     rows = [row for row in reversed(block.headers) if any(row[i] for i in used)]
     for row in rows[1:]:
@@ -189,6 +193,8 @@ def _ambiguous(block: Block, columns: list[Column], what: str) -> InputError:
         advice = "Give the columns different headers."
     if what == "returns" and any(column.kind in PRICE_KINDS for column in columns):
         advice += " If the file holds prices, read it as prices."
+    if any("strike" in plain(cell).split() for row in block.headers for cell in row):
+        advice = "If it is an option chain, use read_quotes."
     return InputError(
         f"{block.sheet.name}: cannot tell which column holds the {what}: {listing(headers)}. "
         + advice

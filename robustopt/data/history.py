@@ -69,9 +69,11 @@ def read_prices(
 
     Examples
     --------
-    >>> path = getfixture("tmp_path") / "kurse.csv"
-    >>> _ = path.write_text("Datum;Schluss\\n14.05.2021;1.210,50\\n13.05.2021;1.198,00")
-    >>> read_prices(path)["Schluss"].tolist()
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "kurse.csv")
+    ...     _ = path.write_text("Datum;Schluss\\n14.05.2021;1.210,50\\n13.05.2021;1.198,00")
+    ...     read_prices(path)["Schluss"].tolist()
     [1198.0, 1210.5]
     """
     names = _check_options(columns, missing, duplicates, date_order, decimal)
@@ -123,9 +125,11 @@ def read_returns(
 
     Examples
     --------
-    >>> path = getfixture("tmp_path") / "fund.csv"
-    >>> _ = path.write_text("Month,Fund\\n2021-04,1.5%\\n2021-05,-0.25%")
-    >>> read_returns(path)["Fund"].tolist()
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "fund.csv")
+    ...     _ = path.write_text("Month,Fund\\n2021-04,1.5%\\n2021-05,-0.25%")
+    ...     read_returns(path)["Fund"].tolist()
     [0.015, -0.0025]
     """
     names = _check_options(columns, missing, duplicates, date_order, decimal)
@@ -147,7 +151,8 @@ def read_returns(
     if len(large) and percent is None:
         source.notice(
             f"most returns of {listing(large)} exceed 25%. If they are in percent, pass "
-            "percent=True; if they are prices, read them as prices."
+            "percent=True; if they are gross returns, subtract 1; if they are prices, read them "
+            "as prices."
         )
     return returns
 

@@ -11,7 +11,7 @@ from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
 
 _MISSING = re.compile(
-    r"[-–—.?*]*|n[./]?[ad]\.?|nan|nat|null|none|nil|<na>|missing|k\.a\.|\\n|#.*"
+    r"[-–—.?*]*|n[./]?[ad]\.?|nan|nat|null|none|nil|<na>|missing|k\.a\.|\\n|#\S*|#n/a .*"
     r"|-99[.,]990*|-9999?(?:[.,]0+)?",
     re.IGNORECASE,
 )

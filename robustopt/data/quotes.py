@@ -81,9 +81,11 @@ def read_quotes(
 
     Examples
     --------
-    >>> path = getfixture("tmp_path") / "chain.csv"
-    >>> _ = path.write_text("strike,type,bid,ask\\n100,call,4.1,4.3\\n100,put,3.9,4.0")
-    >>> [quote.ask for quote in read_quotes(path)]
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "chain.csv")
+    ...     _ = path.write_text("strike,type,bid,ask\\n100,call,4.1,4.3\\n100,put,3.9,4.0")
+    ...     [quote.ask for quote in read_quotes(path)]
     [4.3, 4.0]
     """
     source = read_sheet(path, encoding, separator, sheet)

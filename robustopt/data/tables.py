@@ -89,6 +89,7 @@ def _numbers_columns(row: list[str]) -> bool:
 
 def _date_column(sheet: Sheet, rows: dict[int, list[str]]) -> tuple[int | None, bool]:
     """The column of dates, and whether its header vouches that plain numbers in it are dates."""
+    rows = {line: row for line, row in rows.items() if not _is_dated_note(row)}
     sample = [rows[line] for line in list(rows)[:_SAMPLE]]
     ranked, headed = [], []
     for column, cells in enumerate(zip(*sample, strict=True)):
@@ -109,6 +110,13 @@ def _date_column(sheet: Sheet, rows: dict[int, list[str]]) -> tuple[int | None, 
             if re.search(r"\d", row[column]) and not row[column].isdecimal():
                 raise _not_a_date(sheet, line, row[column])
     return None, False
+
+
+def _is_dated_note(row: list[str]) -> bool:
+    """Whether a row is a detail of the export such as ``From, 2024-03-07``."""
+    if any(row[2:]) or len(row) < 2 or is_number(row[1]) or not spell(row[1]):
+        return False
+    return bool(_count_words(row[:1])) and not spell(row[0])
 
 
 def _not_a_date(sheet: Sheet, line: int, text: str) -> InputError:
@@ -139,7 +147,8 @@ def _header_lines(
     """The run of lines just above the data. A row with a bad date must not pass for a header."""
     lines = above[-1:]
     for line in reversed(above[:-1]):
-        if line + 1 != lines[0] and any(sum(map(bool, rows[other])) > 1 for other in lines):
+        apart = line + 1 != lines[0] and any(sum(map(bool, rows[other])) > 1 for other in lines)
+        if apart or _is_dated_note(rows[line]):
             break
         lines.insert(0, line)
     if column is None and len(lines) > 1:

@@ -64,6 +64,11 @@ def meaning(header: str) -> str:
     return _HEADERS.get(plain(_UNIT.sub("", header)).replace(" ", ""), "")
 
 
+def is_unit(header: str) -> bool:
+    """Whether a header is nothing but a unit, such as ``%``, ``USD`` or ``[decimal]``."""
+    return plain(_UNIT.sub("", header)) in ("", "in", "percent", "in percent", "decimal", "unit")
+
+
 def split_header(header: str) -> tuple[str, str]:
     """The asset and the field of a header such as ``AAPL.Close``; no asset if it is not one."""
     if not meaning(header):

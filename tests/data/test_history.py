@@ -1,4 +1,5 @@
 import gzip
+import warnings
 import zipfile
 
 import numpy as np
@@ -93,6 +94,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(write, text, message, opt
     [
         ("", "is empty"),
         ("Date,Close", "no rows"),
+        ("Date,2021-05-12,2021-05-13|A,5,6|B,7,8", "Transpose"),
         ("<html><body>Too many requests", "web page"),
         ("Date,A|2021-02-30,5|2021-05-12,5|2021-05-13,6", "line 2: '2021-02-30' is not a date"),
         ("Date,A|2021-05-11,5|oops,5|2021-05-13,6", "line 3: 'oops' is not a date"),
@@ -233,6 +235,23 @@ def test_wrong_paths_and_options(tmp_path, write):
 )
 def test_returns_in_any_layout(write, text):
     assert ro.read_returns(write(text)).to_numpy().tolist() == [[0.015], [-0.02]]
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "Date,2024-03-01|A,B",
+        "# Exported: 2024-03-01|# Source: us|A,B",
+        "Fund,X|From:,2024-01-01|To:,1 March 2024||A,B",
+        "Window: 250 days|A,B|USD,EUR",
+        "A,B|[-],(decimal)",
+    ],
+)
+def test_details_and_units_above_undated_returns(write, top):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*taken as a header")
+        returns = ro.read_returns(write(f"{top}|0.01,0.02|-0.03,0.04"))
+    assert returns.to_dict("list") == {"A": [0.01, -0.03], "B": [0.02, 0.04]}
 
 
 def test_the_size_of_returns_never_decides_their_unit(write):
