@@ -1,10 +1,13 @@
 """``robustopt backtest``: do worst-case forecasts beat plain ones?"""
 
+from dataclasses import replace
+from datetime import datetime
 from typing import Annotated, Any
 
 import robustopt as ro
 from robustopt.cli.output import Report
-from robustopt.cli.parts import Ball, Confidence, Level, Position, default_dependence
+from robustopt.cli.parts import Ball, Confidence, Level, Position, default_dependence, named_measure
+from robustopt.cli.running import notice
 from robustopt.cli.source import Source, one_asset, span, text_option
 
 _VERDICTS = {
@@ -27,7 +30,8 @@ def backtest(
 ) -> Report:
     """Backtest VaR and ES forecasts, plain against worst-case.
 
-    With no FILE it uses the S&P 500, 1999-2018. A default radius is set from each window alone.
+    With no FILE it uses the S&P 500 of 2013-2018; --since and --until choose from 1999-2018. A
+    default radius is set from each window alone.
 
     \b
     Examples:
@@ -36,10 +40,17 @@ def backtest(
     """
     from rich.console import Console
 
-    pair = {"VaR": ro.risk.VaR(level), "ES": ro.risk.ES(level)}
+    pair = {"VaR": named_measure("var", level), "ES": named_measure("es", level)}
+    if not (source.file or source.since or source.until):  # each day costs two worst cases
+        source = replace(source, since=datetime(2013, 1, 1))
     losses = one_asset(position.losses(source))
     window = min(500, (len(losses) + 1) // 2) if window is None else window
     plain = ro.stats.rolling_forecasts(pair, losses, window=window)
+    if window * (1 - level) < 1 - 1e-9:
+        notice(
+            f"A window of {window} is too short for level {level:g}: the plain VaR and ES are both "
+            "its largest loss. Raise --window, or lower --level."
+        )
     with Console(stderr=True).status(f"Finding the worst case in {len(plain):,} windows"):
         robust = ro.stats.rolling_forecasts(pair, losses, window=window, ambiguity=ball.around)
     comparison = ro.stats.compare_forecasts(

@@ -21,12 +21,16 @@ def named_measure(name: str, level: float) -> Any:
     """The risk measure that ``--measure`` names."""
     if name.lower() not in MEASURES:
         raise InputError(f"--measure must be one of {', '.join(MEASURES)}, not {name!r}.")
+    if 0 < level < 0.5:
+        notice(f"--level is a confidence: for the worst {100 * level:g}%, give {1 - level:g}.")
     return getattr(ro.risk, MEASURES[name.lower()])(level)
 
 
 def default_dependence(observations: int) -> str:
     """Allow for serial dependence wherever there are enough observations to measure it."""
-    if observations >= 30:
+    from robustopt.stats.longrun import SHORTEST_SERIES
+
+    if observations >= SHORTEST_SERIES:
         return "mixing"
     notice(f"{observations} observations are too few to show dependence, so none is assumed.")
     return "iid"
@@ -76,7 +80,10 @@ class Ball:
     order: Annotated[float, Option(metavar="P", help="Of the Wasserstein distance.")] = 2.0
 
     def around(self, data: Any) -> Any:
-        from robustopt.ambiguity.radius import radius_from_rate
+        import numpy as np
 
-        radius = radius_from_rate(data, p=self.order) if self.radius is None else self.radius
+        radius = self.radius
+        if radius is None:  # the rule follows the spread of the data, and cash has none
+            varies = np.ptp(np.asarray(data), axis=0).any()
+            radius = ro.studies.radius_from_rate(data, p=self.order) if varies else 0.0
         return ro.Wasserstein(radius, p=self.order)

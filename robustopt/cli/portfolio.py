@@ -7,6 +7,7 @@ from typer import Option
 import robustopt as ro
 from robustopt.cli.output import Report
 from robustopt.cli.parts import Ball, Level, named_measure
+from robustopt.cli.running import notice
 from robustopt.cli.source import Solver, Source, Tolerance, span, text_option
 from robustopt.core.errors import InputError
 
@@ -109,5 +110,7 @@ def _check_limits(assets: int, low: float, high: float | None, min_return: float
     as_number(low, "--min-weight", at_most=1 / assets)
     if high is not None:
         as_number(high, f"With {assets} assets fully invested, --max-weight", at_least=1 / assets)
+        if high > 1 and low >= 0:
+            notice(f"--max-weight {high:g} limits nothing. For {high:g}%, give {high / 100:g}.")
     if min_return is not None:
         as_number(min_return, "--min-return")

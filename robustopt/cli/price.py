@@ -178,10 +178,12 @@ def price(
         market,
         radius=radius,
         density_bound=density_bound,
-        penalty=penalty,
+        penalty_weight=penalty,
         solver=solver,
         tol=tol,
     )
+    if not market.quotes:
+        _report_arbitrage(comparison)
     rows = comparison.to_frame().reset_index().to_dict("records")
     for row in rows:
         result = comparison.results.get(row["estimator"])
@@ -224,6 +226,15 @@ def price(
             *_reasons(comparison.errors),
         ],
     )
+
+
+def _report_arbitrage(comparison: Any) -> None:
+    """An arbitrage in the history alone is an error, unless a ball around it gives a price."""
+    error = comparison.errors.get("plug-in")
+    if isinstance(error, ro.ArbitrageError):
+        if set(comparison.results) == {"model-free"}:
+            raise error
+        notice(f"The plug-in estimator has no price. {error}")
 
 
 def _fixed(size: float, digits: int) -> str:

@@ -17,24 +17,33 @@ from robustopt.core.errors import RobustOptError, RobustOptWarning
 # The library's messages name Python arguments. These are the same remedies on the command line.
 _REMEDIES = {
     r'\bcolumns=("[^"]*")': r"--column \1",
-    r'\b(missing|duplicates|date_order|decimal|encoding|expiry|symbol)="([^"\s]*)"': (
+    r'\b(missing|duplicates|date_order|decimal|encoding|expiry|symbol|dependence)="([^"\s]*)"': (
         lambda match: f"--{match[1].replace('_', '-')} {match[2]}"
     ),
+    r"^(level|confidence|dependence|window|horizon|spot|forward|discount|radius|family|threshold"
+    r"|tol|method|time_limit|duplicates|date_order|decimal|separator|expiry)(?= must)": (
+        lambda match: f"--{match[1].replace('_', '-')}"
+    ),
+    r"^Each of (size|cone)s must": r"--\1 must",
+    r"^p must": "--order must",
+    r"^(penalty_)?weight must": "--penalty must",
+    r"\bdensity_bound\b(?!=)": "--density-bound",
+    r"\bgive radius and\b": "give --radius and",
+    r"\b(discount|solver)=(?= )": r"--\1",
     r'\bsheet=("[^"]*")': r"--sheet \1",
     r"\bpercent=True": "--percent",
     r"\bpercent=False": "--no-percent",
     r"\buse read_returns": "add --returns",
-    r"\bread (it|them) as prices": "leave out --returns",
-    r"\b(ro\.)?repair_quotes(\(\w*\))?": "--repair",
+    r"\buse read_quotes": "give it to robustopt price after --quotes",
+    r"\bread (it|them) as prices|\buse Market\.from_prices": "leave out --returns",
+    r"\buse fit_pareto\b": "use --family pareto",
+    r"\bro\.repair_quotes": "--repair",
     r"from ro\.implied_forward\(quotes\)": "from parity, by leaving out --forward and --discount",
     r" \(see \.option_positions\)": "",
-    r"\b(forward|discount)=(?= )": r"--\1",
     r"Give the forward yourself": "Give --forward",
-    r": pass scale=": " for a default radius: check the column",
     r": shorten it,": ": shorten it with --horizon,",
     r"a higher p, such as p=inf": "a higher --order, such as inf",
-    r"^p must": "--order must",
-    r"\bdensity_bound\b(?!=)": "--density-bound",
+    r"pass more losses, or lower thresholds": "use a longer history",
 }
 
 

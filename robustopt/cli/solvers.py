@@ -12,10 +12,15 @@ from robustopt.core.errors import InputError
 
 Names = list[str] | None
 
+#: Two wrap other solvers, and OSQP is for quadratic programs, of which there are none here.
+_ON_REQUEST = ("SCIPY", "ECOS_BB", "OSQP")
+
 
 def solvers(
     *,
-    solver: Annotated[Names, text_option("NAME", "Default: all that are installed.")] = None,
+    solver: Annotated[
+        Names, text_option("NAME", f"Default: all installed, but for {', '.join(_ON_REQUEST)}.")
+    ] = None,
     size: Annotated[Names, text_option("small|medium|large", "Default: small.")] = None,
     cone: Annotated[
         Names, text_option("NAME", "linear, second-order, exponential, power or semidefinite.")
@@ -36,6 +41,8 @@ def solvers(
       robustopt solvers --cone linear --plot profile.png
       robustopt solvers prices.csv --solver highs --solver clarabel
     """
+    from robustopt.solving.solvers import installed_solvers
+
     if source == Source():
         problems = ro.studies.solver_suite(size or ["small"], cones=cone)
     elif size or cone:
@@ -44,7 +51,7 @@ def solvers(
         problems = _portfolio_problems(source.simple_returns(several=True).to_numpy())
     table = ro.compare_solvers(
         problems,
-        solvers=solver,
+        solvers=solver or [name for name in installed_solvers() if name not in _ON_REQUEST],
         tolerances=tol or [1e-6],
         methods=method or ["direct", "refined"],
         time_limit=time_limit,

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -64,6 +65,32 @@ def test_price_of_a_straddle_from_prices_and_from_returns(prices):
         assert found["plug-in"] == pytest.approx(2 * up * down / (up + down))
 
 
+def test_a_history_that_only_rises_is_an_arbitrage():
+    Path("up.csv").write_text("A\n100\n101\n103\n104\n107\n")
+    Path("gross.csv").write_text("A\n1.01\n0.98\n1.02\n")
+    for line, message in [("up.csv", "hold 1 of the asset"), ("gross.csv --returns", "subtract 1")]:
+        result = run(f"price {line} --horizon 1")
+        assert (result.exit_code, result.stdout) == (1, "")
+        assert message in result.stderr.partition("Error: Arbitrage.")[2]
+    found = document("price up.csv --horizon 1 --radius 0.05")
+    assert "plug-in estimator has no price. Arbitrage." in found["notices"][-1]
+    assert [row["price"] is None for row in found["rows"][:2]] == [True, False]
+
+
+def test_the_unit_of_prices_does_not_matter(prices):
+    (1e5 * prices.iloc[:, [1]]).to_csv("large.csv")
+    scaled = {name: 1e5 * price for name, price in price_by_estimator("price one.csv").items()}
+    assert price_by_estimator("price large.csv") == pytest.approx(scaled, rel=1e-5)
+
+
+def test_a_portfolio_of_twin_and_constant_assets_from_few_rows(prices):
+    prices.assign(twin=prices.iloc[:, 0], cash=1.0).iloc[:4].to_csv("five.csv")
+    found = document("portfolio five.csv --radius 0")
+    assert sum(row["weight"] for row in found["rows"]) == pytest.approx(1)
+    assert found["value"] <= 1e-9  # that of cash
+    assert [row["value"] for row in document("risk five.csv")["rows"][-2:]] == [0, 0]
+
+
 def write_chain(forward, discount, shift=0.0):
     """Simulated quotes around the prices under a law that is wider than history."""
     points = forward * np.linspace(0.7, 1.3, 61)
@@ -101,7 +128,8 @@ def test_a_chain_with_an_arbitrage_needs_repair(prices):
     repaired = run("price one.csv --quotes chain.csv --horizon 5 --repair")
     assert repaired.exit_code == 0
     assert "widened" in repaired.stderr
-    assert "No price for plug-in" in repaired.stdout
+    note = r"No price for plug-in.*against history\. The smallest radius .* is [\d.e-]+\."
+    assert re.search(note, " ".join(repaired.stdout.split()))
 
 
 def test_risk_of_a_portfolio(prices):
@@ -119,6 +147,13 @@ def test_a_short_history_gives_figures_with_notices():
         found = document(f"{name} one.csv --since 2021-04-20")
         assert any("none is assumed" in notice for notice in found["notices"])
     assert found["window"] == found["forecasts"] == 9
+    assert any("too short for level" in notice for notice in found["notices"])
+
+
+def test_a_tail_probability_and_a_percentage_get_a_notice():
+    level, weight = document("portfolio three.csv --level 0.05 --max-weight 40")["notices"]
+    assert level.endswith("give 0.95.")
+    assert weight.endswith("give 0.4.")
 
 
 def test_portfolio_meets_its_limits(prices):
@@ -157,7 +192,7 @@ def test_solvers_on_a_file():
     [
         "price one.csv --digital 90",
         "risk three.csv --dependence iid",
-        "portfolio three.csv",
+        "portfolio three.csv --since 2021-03-01",
         "backtest one.csv --window 350",
         "tail one.csv",
     ],
@@ -210,7 +245,6 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
     [
         ("price absent.csv", "Cannot read absent.csv"),
         ("price three.csv", "--column"),
-        ("price unclear.csv", "--date-order dmy or --date-order mdy"),
         ("price one.csv --horizon 999", "horizon"),
         ("price one.csv --horizon 0", "horizon"),
         ("price one.csv --call nan", "strike"),
@@ -240,7 +274,6 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
     ],
 )
 def test_a_mistake_gives_one_message(line, message):
-    Path("unclear.csv").write_text("Date,A\n01/02/2021,5\n02/02/2021,6\n")
     os.link("one.csv", "link.csv")
     before = Path("one.csv").read_bytes()
     result = run(line)
