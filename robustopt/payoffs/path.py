@@ -77,6 +77,11 @@ class PathPayoff(ABC):
         return None
 
     @property
+    def _function_far_up(self) -> Payoff | None:
+        """The Python function that is paid at very high prices, if any: it may grow too fast."""
+        return None
+
+    @property
     def _cash(self) -> float:
         """Money at expiry, on top of the value of the state."""
         return 0.0
@@ -102,6 +107,10 @@ class European(PathPayoff):
     def _breaks(self, periods: int) -> FloatArray:
         terms = (term for _, term in self.payoff._terms() if isinstance(term, SingleAsset))
         return np.concatenate([np.empty(0), *(term._segments().knots for term in terms)])
+
+    @property
+    def _function_far_up(self) -> Payoff | None:
+        return self.payoff if has_function(self.payoff) else None
 
     @property
     def _is_convex(self) -> bool:
@@ -151,6 +160,10 @@ class Barrier(European):
     @property
     def _successor(self) -> PathPayoff | None:
         return European(self.payoff) if self.kind.endswith("in") else None
+
+    @property
+    def _function_far_up(self) -> Payoff | None:
+        return None if self.kind == "up-and-out" else super()._function_far_up
 
     @property
     def _is_convex(self) -> bool:

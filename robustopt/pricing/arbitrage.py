@@ -75,7 +75,7 @@ def _pricing_nothing(estimator: Estimator, program: Program) -> Program:
     """The program of the zero payoff, in which the program's unlimited positions are free."""
     nothing = program_of(Combination(()), program.market, reach=estimator.reach)
     lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (program.lower, program.upper))
-    return replace(nothing, lower=lower, upper=upper, scale=program.scale)
+    return replace(nothing, lower=lower, upper=upper)
 
 
 def smallest_radius(ball: Ball, program: Program) -> float | None:

@@ -44,7 +44,7 @@ class EstimatorComparison:
         A PriceResult for each estimator that has a price.
     errors : dict
         The error of each that has none, such as an arbitrage against history.
-    radius, density_bound, penalty : float
+    radius, density_bound, penalty_weight : float
         The settings that were used.
     """
 
@@ -52,13 +52,14 @@ class EstimatorComparison:
     errors: dict[str, RobustOptError]
     radius: float
     density_bound: float
-    penalty: float
+    penalty_weight: float
 
     def to_frame(self) -> pd.DataFrame:
         """A row per estimator: price, hedge, gap, the settings that it used, and any error."""
         rows: dict[str, dict[str, Any]] = {}
+        settings = vars(self) | {"penalty": self.penalty_weight}
         for name, uses in _USES.items():
-            rows[name] = {setting: getattr(self, setting) for setting in uses}
+            rows[name] = {setting: settings[setting] for setting in uses}
             if name in self.errors:
                 rows[name]["error"] = str(self.errors[name])
                 continue
@@ -84,10 +85,11 @@ def compare_estimators(
     *,
     radius: float | None = None,
     density_bound: float | None = None,
-    penalty: float | None = None,
+    penalty_weight: float | None = None,
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
+    method: str = "refined",
 ) -> EstimatorComparison:
     """Superhedge a payoff with each one-period estimator.
 
@@ -99,9 +101,11 @@ def compare_estimators(
         By default ``0.5 * s * n ** -0.25``, for n returns of standard deviation s.
     density_bound : float, optional
         By default ``(r / s) ** -0.95``, where r is the default radius.
-    penalty : float, optional
+    penalty_weight : float, optional
         The weight of `DensityRatio`. By default the one at which a share ``n ** -0.25`` of the
         measure leaves the scenarios.
+    solver, solver_options, tol, method
+        As in `superhedge`.
 
     Examples
     --------
@@ -122,12 +126,16 @@ def compare_estimators(
             density_bound = density_bound_from_radius(usual, returns, probabilities=probabilities)
     results: dict[str, PriceResult] = {}
     errors: dict[str, RobustOptError] = {}
+    solving: dict[str, Any] = {
+        "solver": solver,
+        "solver_options": solver_options,
+        "tol": tol,
+        "method": method,
+    }
 
     def price(name: str, **arguments: Any) -> None:
         try:
-            results[name] = superhedge(
-                payoff, market, solver=solver, solver_options=solver_options, tol=tol, **arguments
-            )
+            results[name] = superhedge(payoff, market, **solving, **arguments)
         except (ArbitrageError, UnboundedError, UnsupportedError) as error:
             if isinstance(error, ArbitrageError) and error.cause != "history":
                 raise  # no estimator can have a price
@@ -142,11 +150,11 @@ def compare_estimators(
     if lacking := errors.get("plug-in") or errors.get("model-free"):
         errors["penalty"] = lacking
     else:
-        if penalty is None:
+        if penalty_weight is None:
             free, seen = results["model-free"], results["plug-in"]
             room = max(free.price - seen.price, tol * seen.certificate.scale)
-            penalty = room * max(1 - len(returns) ** -0.25, 0.1) ** 2
-        price("penalty", penalty=DensityRatio(penalty))
+            penalty_weight = room * max(1 - len(returns) ** -0.25, 0.1) ** 2
+        price("penalty", penalty=DensityRatio(penalty_weight))
     if not results:
         raise errors["plug-in"]
     return EstimatorComparison(
@@ -154,5 +162,5 @@ def compare_estimators(
         {name: errors[name] for name in _USES if name in errors},
         float(radius),
         float(density_bound),
-        np.nan if penalty is None else as_number(penalty, "penalty", above=0),
+        np.nan if penalty_weight is None else as_number(penalty_weight, "penalty_weight", above=0),
     )

@@ -38,7 +38,8 @@ def arbitrage_error(
                 if found is not None:
                     finding = f"{clash}, and this gains at every price"
                     return _error(market, found, finding, advice, cause)
-        sparser = strategy_against(PLUG_IN if sure else estimator, program, rounds=3)
+        acceptance = PLUG_IN if sure else estimator.acceptance()
+        sparser = strategy_against(acceptance, program, rounds=3) if acceptance else None
         strategy = strategy if sparser is None else sparser
 
     ball, radius = estimator.widening(market), None

@@ -18,11 +18,14 @@ def hedge(estimator: Estimator, program: Program, settings: Settings) -> Hedged:
         raise arbitrage_error(estimator, program, strategy, sure=True)
     hedged = _capped(estimator, program, settings)
     if hedged.capped:  # an arbitrage, or a hedge that really is that large
-        if (strategy := strategy_against(estimator, program)) is not None:
+        acceptance = estimator.acceptance()
+        if acceptance and (strategy := strategy_against(acceptance, program)) is not None:
             raise arbitrage_error(estimator, program, strategy, sure=False)
         while hedged.capped and hedged.drift > 1e-9 and program.cap < 1e9:
             program = replace(program, cap=program.cap * 100)
             hedged = _capped(estimator, program, settings)
+        if acceptance is None and hedged.capped and hedged.drift > 1e-9:
+            raise arbitrage_error(estimator, program, hedged.position / program.unit, sure=False)
     if hedged.drift > settings.tol:
         failure = f"{hedged.certificate.solver}: the measure misprices by {hedged.drift:.1e}"
         raise uncertified([failure], settings)

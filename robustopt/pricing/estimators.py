@@ -63,6 +63,13 @@ class Estimator(ABC):
         """The kind of ball whose radius would loosen this estimator, if there is one."""
         return None
 
+    def acceptance(self) -> "Estimator | None":
+        """The homogeneous estimator under which a negative risk means that this one has no price.
+
+        ``None`` if none is at hand. With a penalty, a negative risk alone is only a good deal.
+        """
+        return self
+
     def solve(self, program: Program, settings: Settings) -> Hedged:
         """The certified answer, with the program's cap on the positions."""
         if settings.method == "direct":
@@ -113,6 +120,9 @@ class OnSample(Estimator):
     @property
     def reach(self) -> None:
         return None
+
+    def acceptance(self) -> Estimator | None:
+        return self if self.risk._is_homogeneous else None
 
     def widening(self, market: Market) -> Ball | None:
         blocks = _blocks(self.risk)

@@ -171,6 +171,8 @@ def _price(
         path_payoff = payoff if isinstance(payoff, PathPayoff) else European(as_payoff(payoff))
         unit = _unit_market(market, path_payoff, rule)
         size = None if grid_size is None else as_count(grid_size, "grid_size", at_least=40)
+        if (function := path_payoff._function_far_up) is not None:
+            _figures(rule.estimator(market), function, market, side, settings)  # raises if infinite
         return induct(
             Step(rule.estimator(unit), unit, side, periods, settings), path_payoff, market, size
         )

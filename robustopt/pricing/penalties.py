@@ -167,6 +167,9 @@ class _Tolled(InBall):
         toll = self.weight * program.move / program.money
         return InBall(replace(self.ball, radius=program.move, toll=toll))
 
+    def acceptance(self) -> Estimator:
+        return ModelFree()
+
     def widening(self, market: Market) -> None:
         return None
 
@@ -211,6 +214,9 @@ class _MostlyHistory(Estimator):
     @property
     def name(self) -> str:
         return f"DensityRatio(weight={self.weight:g})"
+
+    def acceptance(self) -> Estimator:
+        return PLUG_IN
 
     def widening(self, market: Market) -> Ball | None:
         return PLUG_IN.widening(market)

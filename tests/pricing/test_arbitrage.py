@@ -243,3 +243,17 @@ def test_repair_widens_by_the_least_total(market):
     )
     assert np.abs(after - before).sum() == pytest.approx(least.fun, abs=1e-4)
     assert ro.repair_quotes(market).quotes == market.quotes
+
+
+@pytest.mark.parametrize("kind", ["RelativeEntropy", "ChiSquare", "Transport"])
+def test_a_heavy_penalty_takes_a_huge_position_but_is_no_arbitrage(kind):
+    # Both martingale probabilities must be 1/2 where history has 1/4 and 3/4; or it moves by 0.05.
+    market = ro.Market([-0.1, 0.1], probabilities=[0.25, 0.75])
+    distance = {"RelativeEntropy": np.log(4 / 3) / 2, "ChiSquare": 1 / 3, "Transport": 0.05}[kind]
+    result = ro.superhedge(call(1), market, penalty=getattr(ro.penalties, kind)(1e4))
+    assert result.price == pytest.approx(0.05 - 1e4 * distance, rel=1e-4)
+
+
+def test_a_convex_measure_with_a_bounded_density_can_have_no_price():
+    risk = ro.risk.MeanDeviation(ro.deviations.ES(0.2), ro.weightings.ConvexExponential(10))
+    assert arbitrage(ro.Market([-0.01, 0.05, 0.06, 0.07]), risk=risk).strategy == pytest.approx([1])

@@ -185,3 +185,5 @@ def test_what_cannot_be_chained_is_refused():
         ro.superhedge(P.asian_call(100), MARKET, periods=2, risk=ro.risk.Entropic(1))
     with pytest.raises(ro.ArbitrageError):
         ro.superhedge(P.call(1), ro.Market([0.0, 0.01, 0.02]), periods=2)
+    with pytest.raises(ro.UnboundedError):
+        ro.superhedge(P.from_function(np.square), MARKET, periods=2, ambiguity=ro.Unrestricted())

@@ -58,15 +58,22 @@ def best_destinations(
 
     count, intervals = len(starts), len(pull)
     stride = 1
-    while count // stride * intervals > max(8 * count, 8 * intervals, 4000):
+    while count // stride * intervals > max(8 * intervals, 8000):
         stride *= 8
     coarse = np.append(np.arange(0, count - 1, stride), count - 1)
     cells = np.zeros(count, dtype=np.intp)
     cells[coarse] = scored(starts[coarse], np.arange(intervals)[:, None])[0].argmax(axis=0)
     while stride > 1:
-        rows = np.arange(0, count - 1, stride // 8)
-        before = rows // stride * stride
-        ends = cells[before], cells[np.minimum(before + stride, count - 1)]
+        known = np.append(cells[: count - 1 : stride], cells[-1])
+        stride //= 8
+        between = cells[: count - 1 : stride]
+        between[:] = np.repeat(known[:-1], 8)[: len(between)]
+        # Only between known starts whose intervals differ is there anything to search.
+        places = (8 * np.flatnonzero(np.diff(known))[:, None] + np.arange(1, 8)).ravel()
+        places = places[places < len(between)]
+        if not len(places):
+            continue
+        rows, ends = places * stride, (known[places // 8], known[places // 8 + 1])
         first, widths = np.minimum(*ends), np.abs(ends[1] - ends[0]) + 1
         offsets = np.cumsum(widths) - widths
         owner = np.repeat(np.arange(len(rows)), widths)
@@ -74,7 +81,6 @@ def best_destinations(
         scores = scored(starts[rows][owner], tried)[0]
         top = scores == np.maximum.reduceat(scores, offsets)[owner]
         cells[rows] = np.maximum.reduceat(np.where(top, tried, -1), offsets)
-        stride //= 8
     scores, prices = scored(starts, cells)
     return Destinations(np.full(count, np.inf) if endless else scores, prices, cells)
 

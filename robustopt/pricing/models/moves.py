@@ -6,6 +6,7 @@ multipliers of open routes to the same cell, which are valid for any start. Rout
 beats the scenario's present best are opened next.
 """
 
+import warnings
 from dataclasses import replace
 
 import cvxpy as cp
@@ -48,10 +49,12 @@ class Moves:
         check_size(len(self.routes), self.program)
         problem = self._build()
         inner = replace(self.settings, tol=self.settings.tol / 2)
-        # Even as a linear program it is degenerate, and interior-point methods are faster on it.
-        solver = solve_checked(
-            problem, lambda: self._checked(closed=False).certificate, inner, simplex=False
-        ).solver
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"geo_mean is being approximated \(error: 0.00")
+            # Even as a linear program it is degenerate, which suits interior-point methods.
+            solver = solve_checked(
+                problem, lambda: self._checked(closed=False).certificate, inner, simplex=False
+            ).solver
         hedged = self._checked(closed=True)
         self.hedged = hedged._replace(certificate=replace(hedged.certificate, solver=solver))
         return self.hedged.certificate

@@ -17,6 +17,7 @@ from robustopt.pricing.models.program import Program, Witness
 from robustopt.pricing.models.reweighting import rounded_up, send_far
 
 _GROUPS = 24
+_EVERYONE = slice(None)
 
 
 class Plans:
@@ -63,11 +64,10 @@ class Plans:
 
     def opening(self) -> list[Columns]:
         columns = [self._tail_sums(), self._shares()]
-        everyone = np.arange(len(self.starts))
         for block, tiers in enumerate(self.ball.blocks):
             for tier in range(len(tiers.masses)):
-                staying = np.full(len(everyone), tier)
-                columns.append(self._columns(block, everyone, self.group, staying, self.starts))
+                staying = np.full(len(self.starts), tier)
+                columns.append(self._columns(block, _EVERYONE, self.group, staying, self.starts))
             if self.ball.p < np.inf and self.ball.radius > 0 and self.stretches > 1:
                 columns.append(self._to_strikes(block))
             if self.ray:
@@ -75,7 +75,7 @@ class Plans:
         return columns
 
     def respond(self, position: FloatArray, duals: FloatArray) -> Response:
-        cells, everyone = self.cells, np.arange(len(self.starts))
+        cells = self.cells
         endless = False
         if self.ray and self.ball.toll is not None:
             top = self.ball.blocks[0].densities[-1]
@@ -94,8 +94,8 @@ class Plans:
             # Rounding must not let the loss outgrow the cost of transport.
             steepest = abs(tiers.densities[-1] * slopes[-1]) * self.radius * (slopes[-1] > 0)
             toll = max(toll or 0.0, steepest * self.ray)
-            best = np.full(len(everyone), -np.inf)
-            chosen, ends = np.zeros(len(everyone), np.int16), self.starts.copy()
+            best = np.full(len(self.starts), -np.inf)
+            chosen, ends = np.zeros(len(self.starts), np.int16), self.starts.copy()
             for tier, density in enumerate(tiers.densities):
                 scores, prices = density * staying, self.starts
                 if density > 0 and self.radius > 0:
@@ -105,13 +105,14 @@ class Plans:
                     scores, prices, _ = best_destinations(
                         self.starts, line, self.radius, self.ball.p, toll
                     )
-                better = scores - fees[tier] > best
-                best = np.where(better, scores - fees[tier], best)
-                chosen[better], ends = tier, np.where(better, prices, ends)
+                scores -= fees[tier]
+                better = scores > best
+                for kept, new in ((best, scores), (chosen, tier), (ends, prices)):
+                    np.copyto(kept, new, where=better)
             risk = self.probabilities @ best + fees @ tiers.masses
             tolls.append(toll)
             risks.append(risk + toll * self.ball.budgeted)
-            columns.append(self._columns(block, everyone, self.group, chosen, ends))
+            columns.append(self._columns(block, _EVERYONE, self.group, chosen, ends))
         rates = np.array(tolls) * self.ball.p / self.ball.radius if self.ball.budgeted else None
         return Response(position, np.inf if endless else max(risks), columns, rates)
 
@@ -170,7 +171,12 @@ class Plans:
         return Columns(value, matrix, lambda weights: (block, weights[0] * self.radius))
 
     def _columns(
-        self, block: int, members: IntArray, owner: IntArray, tier: np.ndarray, ends: FloatArray
+        self,
+        block: int,
+        members: IntArray | slice,
+        owner: IntArray,
+        tier: np.ndarray,
+        ends: FloatArray,
     ) -> Columns:
         """Column ``owner[i]`` puts sorted scenario ``members[i]`` in a tier and moves it."""
         program, cells, tiers = self.program, self.cells, self.ball.blocks[block]
@@ -180,16 +186,18 @@ class Plans:
         mass = within * tiers.densities[tier]
 
         def totals(kind: np.ndarray, kinds: int, amounts: FloatArray) -> np.ndarray:
-            return np.bincount(owner * kinds + kind, amounts, count * kinds).reshape(count, kinds)
+            labels = owner if kinds == 1 else owner * kinds + kind
+            return np.bincount(labels, amounts, count * kinds).reshape(count, kinds)
 
         matrix, own = self._blank(count)
+        stretch = self.stretch[cell]
         moment = mass * (ends - program.mid[0]) / program.unit[0]
-        own[:, : self.stretches] = totals(self.stretch[cell], self.stretches, mass)
-        own[:, self.stretches : 2 * self.stretches] = totals(
-            self.stretch[cell], self.stretches, moment
-        )
+        own[:, : self.stretches] = totals(stretch, self.stretches, mass)
+        own[:, self.stretches : 2 * self.stretches] = totals(stretch, self.stretches, moment)
         first, budget = self.first_row[block], self.budget_rows[block]
-        own[owner, first + self.group[members]] = 1
+        own[
+            np.arange(count), first + self.group[members][np.searchsorted(owner, np.arange(count))]
+        ] = 1
         own[:, first + groups : budget] = totals(tier, len(tiers.masses), within)
         values: np.ndarray = np.bincount(
             owner, mass * (cells.slopes[cell, 0, 0] * ends + cells.intercepts[cell, 0])
@@ -204,13 +212,13 @@ class Plans:
     def _plan(
         self,
         block: int,
-        members: IntArray,
+        members: IntArray | slice,
         owner: IntArray,
         tier: np.ndarray,
         ends: FloatArray,
         weights: FloatArray,
     ) -> Plan:
         used = np.flatnonzero(weights[owner] > 0)
-        mass = weights[owner[used]] * self.within[members[used]]
-        source = self.order[members[used]]
+        mass = weights[owner[used]] * self.within[members][used]
+        source = self.order[members][used]
         return Plan(np.full(len(used), block), tier[used], source, mass, ends[used, None])

@@ -151,7 +151,8 @@ class Program:
         # position does not exploit is charged at its size and counted as infeasibility instead.
         low, high = self.limits
         limit = np.where(mean > 0, high, low)
-        charged = (np.abs(limit) - size) * excess <= 1e-9
+        unused = np.abs(limit) - size
+        charged = (unused * excess <= 1e-9) | (unused <= 1e-3 * size)
         nearest = np.minimum(np.maximum(np.sign(mean) * size * (excess > 0), low), high)
         taken = np.where(charged & (excess > 0), limit, nearest)
         profit = taken @ mean - self.spread @ np.abs(taken)

@@ -1,0 +1,27 @@
+site_name: robustopt
+theme: readthedocs
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Pricing: [pricing.md, estimators.md, quotes.md, periods.md, radius.md, studies.md]
+  - Risk and portfolios: [portfolios.md, risk-measures.md, worst-cases.md, support.md]
+  - Solvers: [solvers.md, refinement.md, performance.md]
+  - Statistics: [intervals.md, backtests.md, tails.md]
+  - Files and commands: [commands.md, files.md, plots.md]
+  - Reference: [conventions.md, api.md, formulations.md, limits.md, architecture.md]
