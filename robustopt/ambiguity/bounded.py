@@ -13,7 +13,7 @@ import numpy as np
 from robustopt.ambiguity.forms import form_of, is_unbounded, spectrum_of
 from robustopt.ambiguity.moves import Budget, Sample
 from robustopt.ambiguity.sets import Wasserstein
-from robustopt.core.errors import InfeasibleError, UnsupportedError
+from robustopt.core.errors import InfeasibleError, SolverError, UnsupportedError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure
 from robustopt.risk.shortfall import ES
@@ -187,5 +187,7 @@ class _BoundedWorst:
             try:
                 self.known[key] = solve(problem, tol=1e-7).value
             except InfeasibleError:  # the largest loss of a position with no bound
+                if not is_unbounded(self.risk, self.region.ball.p):
+                    raise SolverError("No solver found the worst case of these weights.") from None
                 self.known[key] = math.inf
         return self.known[key]

@@ -27,7 +27,7 @@ from robustopt.risk.moments import Std, UpperMoment
 from robustopt.risk.orlicz import HaezendonckGoovaerts, upper_norm
 from robustopt.risk.shortfall import Mean
 from robustopt.risk.weightings import Weighting
-from robustopt.solving.expression import ConvexFunction, subject_to
+from robustopt.solving.expression import ConvexFunction, subject_to, with_note
 from robustopt.solving.small_models import Cuts
 
 #: Tangents in a direct model that has no exact conic form.
@@ -73,10 +73,15 @@ def over_ball(
                 figures = [part._expression(losses, probabilities) for part in (own, deviation)]
                 function = WeightedWorst(own, deviation, rest.weighting, unit, spikes)
                 return scale * function(*figures, radius)
-        unit(branch)  # refuses what has no worst case
-        return SearchedWorst(branch, returns, probabilities, ball)(weights)
+        note = _caveat(unit(branch))  # which refuses what has no worst case
+        return SearchedWorst(branch, returns, probabilities, ball)(weights, note)
 
     return worst_of_branches(risk, ball.p, by_branch)
+
+
+def _caveat(found: Reach) -> str:
+    """The note of a worst case, as a portfolio's certificate words it."""
+    return found.note and f"the worst case is {found.note}"
 
 
 def _adds_up(base: RiskMeasure, rest: RiskMeasure, p: float) -> bool:
@@ -106,17 +111,20 @@ def over_moments(
     def by_branch(branch: RiskMeasure) -> cp.Expression:
         cash = branch._cash
         if branch._is_homogeneous:
-            slope = max(unit(branch).value, 0)
+            found = unit(branch)
+            slope = max(found.value, 0)
             total = cash * mean + slope * std
-            return total if radius is None else total + math.hypot(cash, slope) * radius
+            total = total if radius is None else total + math.hypot(cash, slope) * radius
+            return with_note(total, _caveat(found))
         scale, base, rest = form_of(branch)
         assert isinstance(rest, MeanDeviation)
         own, deviation, g = base + Mean(), rest.deviation, rest.weighting
-        slope = unit(deviation).value
+        found = unit(deviation)
+        slope, note = found.value, _caveat(found)
         if radius is None:
             corner = np.array([[0, slope]]) if is_mean(own) else None
             worst = WeightedWorst(own, deviation, g, unit, corner)
-            return scale * worst(own._cash * mean, cp.Constant(0), std)
+            return scale * worst(own._cash * mean, cp.Constant(0), std, note=note)
         if not is_mean(own):
             raise UnsupportedError(
                 f"A portfolio's worst case of {branch!r} over a Gelbrich ball is not available. "
@@ -124,7 +132,7 @@ def over_moments(
             )
         disc = partial(gelbrich_reach, sample=zero, std=0.0, radius=1.0)
         worst = WeightedWorst(own, slope * Std(), g, disc)  # the deviation at its worst shape
-        return scale * worst(own._cash * mean, slope * std, radius)
+        return scale * worst(own._cash * mean, slope * std, radius, note=note)
 
     return worst_of_branches(risk, order, by_branch)
 
@@ -142,12 +150,12 @@ class WeightedWorst:
     unit: Callable[[RiskMeasure], Reach]
     corners: FloatArray | None = None
 
-    def __call__(self, *figures: cp.Expression) -> cp.Expression:
+    def __call__(self, *figures: cp.Expression, note: str = "") -> cp.Expression:
         is_exact = self.corners is not None or self.g._kinks is not None
         small_model = None if is_exact else Cuts()
         name = f"worst case with {self.g!r}"
         function = ConvexFunction(
-            name, self.value, self.model, self.tangent, small_model, increasing=True
+            name, self.value, self.model, self.tangent, small_model, increasing=True, note=note
         )
         return function(cp.hstack(figures))
 
@@ -212,10 +220,9 @@ class SearchedWorst:
     ball: Wasserstein
     last: dict[bytes, tuple[Sample, Reach]] = field(default_factory=dict)
 
-    def __call__(self, weights: cp.Expression) -> cp.Expression:
-        return ConvexFunction(f"worst case of {self.risk!r:.80}", self._of_weights, self._lifted)(
-            weights
-        )
+    def __call__(self, weights: cp.Expression, note: str) -> cp.Expression:
+        name = f"worst case of {self.risk!r:.80}"
+        return ConvexFunction(name, self._of_weights, self._lifted, note=note)(weights)
 
     def _of_weights(self, weights: FloatArray) -> float:
         radius = self.ball.radius * np.linalg.norm(weights, self.ball._dual_norm)

@@ -31,8 +31,9 @@ def reach(risk: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
 
 
 def largest(reaches: list[Reach]) -> Reach:
-    """The worst case of a maximum of measures."""
-    return max(reaches, key=lambda r: r.value)._replace(upper=max(r.upper for r in reaches))
+    """The worst case of a maximum of measures. Its bound rests on the bounds of them all."""
+    upper, note = max(r.upper for r in reaches), max(r.note for r in reaches)
+    return max(reaches, key=lambda r: r.value)._replace(upper=upper, note=note)
 
 
 def _reach_branch(branch: RiskMeasure, sample: Sample, budget: Budget) -> Reach:

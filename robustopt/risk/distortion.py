@@ -232,7 +232,9 @@ class ProportionalHazard(DistortionMeasure):
     exponent: float
 
     def __post_init__(self) -> None:
-        as_number(self.exponent, "exponent", above=0, at_most=1)
+        object.__setattr__(
+            self, "exponent", as_number(self.exponent, "exponent", above=0, at_most=1)
+        )
 
     def _distortion(self, tail: FloatArray) -> FloatArray:
         return tail**self.exponent
@@ -267,7 +269,7 @@ class Wang(DistortionMeasure):
     shift: float
 
     def __post_init__(self) -> None:
-        as_number(self.shift, "shift", at_least=0)
+        object.__setattr__(self, "shift", as_number(self.shift, "shift", at_least=0))
 
     def _distortion(self, tail: FloatArray) -> FloatArray:
         return ndtr(ndtri(tail) + self.shift)
@@ -297,7 +299,7 @@ class DualPower(DistortionMeasure):
     power: float
 
     def __post_init__(self) -> None:
-        as_number(self.power, "power", at_least=1)
+        object.__setattr__(self, "power", as_number(self.power, "power", at_least=1))
 
     def _distortion(self, tail: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore"):
@@ -326,7 +328,7 @@ class ExponentialSpectral(DistortionMeasure):
     aversion: float
 
     def __post_init__(self) -> None:
-        as_number(self.aversion, "aversion", above=0)
+        object.__setattr__(self, "aversion", as_number(self.aversion, "aversion", above=0))
 
     def _distortion(self, tail: FloatArray) -> FloatArray:
         return np.expm1(-self.aversion * tail) / np.expm1(-self.aversion)

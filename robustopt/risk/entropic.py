@@ -50,7 +50,7 @@ class Entropic(RiskMeasure):
     aversion: float
 
     def __post_init__(self) -> None:
-        as_number(self.aversion, "aversion", above=0)
+        object.__setattr__(self, "aversion", as_number(self.aversion, "aversion", above=0))
 
     def _value(self, losses: FloatArray, probabilities: FloatArray) -> float:
         return _tilt(losses, probabilities, self.aversion)[0]
@@ -98,7 +98,7 @@ class EVaR(RiskMeasure):
     level: float
 
     def __post_init__(self) -> None:
-        as_level(self.level)
+        object.__setattr__(self, "level", as_level(self.level))
 
     @property
     def _entropy(self) -> float:

@@ -15,7 +15,7 @@ from robustopt.core.errors import InputError
 from robustopt.core.types import FloatArray
 from robustopt.risk.base import Mixture, RiskMeasure, needs_solve
 from robustopt.risk.distortion import no_influence
-from robustopt.risk.functions import apply
+from robustopt.risk.functions import apply, describe
 from robustopt.risk.ordering import lp_norm
 from robustopt.risk.shortfall import ES, MaxLoss, VaR
 from robustopt.solving.small_models import Cuts, SmallModel, Tail
@@ -66,6 +66,10 @@ class HaezendonckGoovaerts(RiskMeasure):
         is_convex = steps[0] >= 0 and (np.diff(steps) >= -1e-9 * steps[1:]).all()
         if abs(values[0]) + abs(values[64] - 1) > 1e-9 or not is_convex:
             raise InputError("young must be convex and increasing, with φ(0) = 0 and φ(1) = 1.")
+
+    def __repr__(self) -> str:
+        shape = f"power={self.power}" if self.young is None else f"young={describe(self.young)}"
+        return f"HaezendonckGoovaerts(level={self.level}, {shape})"
 
     def _phi(self, ratio: FloatArray) -> FloatArray:
         return ratio**self.power if self.young is None else apply(self.young, ratio, "young")

@@ -61,8 +61,8 @@ class Compiled:
         """Where a variable without attributes lies in the program."""
         return self._starts[variable.id] + np.arange(variable.size)
 
-    def scaled(self, specimens: sparse.csr_array) -> ConicProgram:
-        """The program in natural units, which ``units`` then holds."""
+    def scaled(self, specimens: sparse.csr_array | None) -> ConicProgram:
+        """The program as ``rescale`` gives it, in the units that ``units`` then holds."""
         balanced, self._boost = balance_squares(self.unscaled, specimens)
         self._full, self.units = rescale(balanced, specimens)
         program, self._kept, self._bound_rows = _with_bounds(self._full)

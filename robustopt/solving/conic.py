@@ -62,7 +62,10 @@ class ConicProgram:
         return float((self.cost[: len(x)] + self._curve(x) / 2) @ x)
 
     def violation(self, x: FloatArray) -> float:
-        """The largest violation of a row, relative to the size of its terms."""
+        """The largest violation of a row, relative to the size of its terms.
+
+        Its floor depends on the units, so residuals.py checks the problem's constraints again.
+        """
         slack = self.limit - self.matrix @ x
         # Terms that all vanish at x are measured against a small part of x as a whole.
         least = 1e-2 * np.clip(np.abs(x).max(), 1e-2, 1)
@@ -85,16 +88,17 @@ class ConicProgram:
         """The gradient of the Lagrangian, which only the bounds on ``x`` can balance."""
         return self.cost + self._curve(x) + y @ self.matrix
 
-    def dual_bound(self, x: FloatArray, y: FloatArray) -> float:
+    def dual_bound(self, x: FloatArray, y: FloatArray, reach: FloatArray | float = 0.0) -> float:
         """A lower bound on the optimum, from any ``x`` and any ``y`` in the dual cone.
 
         By weak duality every feasible v has an objective of at least
         ``r @ v - limit @ y - x @ quadratic @ x / 2``, where r holds the reduced costs. Each term of
         ``r @ v`` is replaced by its least value within the bounds on v, and within
-        ``1 + |x|`` of ``x``. That range matters only for the part of r that is the solver's error.
+        ``1 + |x|`` of ``x``, or ``reach`` if that is more. That range matters only for the part of
+        r that is the solver's error.
         """
         reduced = self.reduced_costs(x, y)
-        reach = 1 + np.abs(x)
+        reach = np.maximum(reach, 1 + np.abs(x))
         ends = np.where(
             reduced > 0, np.maximum(self.lower, x - reach), np.minimum(self.upper, x + reach)
         )

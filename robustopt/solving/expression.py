@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any, Protocol
 
 import cvxpy as cp
@@ -21,8 +22,11 @@ from cvxpy.transforms.indicator import indicator
 
 from robustopt.core.errors import UnsupportedError
 from robustopt.core.types import FloatArray
+from robustopt.solving.identity import next_id, nodes, reserve_ids
 from robustopt.solving.small_models import SmallModel
 
+#: The most scenarios times variables in a direct model.
+MAX_DIRECT_ENTRIES = 20_000_000
 #: cvxpy picks a solver by the atoms that it sees, so each cone is announced by one of its atoms.
 _CONE_ATOMS = {
     SOC: cvxpy_atoms.SOC_ATOMS,
@@ -53,6 +57,8 @@ class ConvexFunction:
         Those of the entries, if they are scenarios.
     increasing, nonneg : bool
         Whether the function increases in every entry, and whether it is never negative.
+    note : str
+        A caveat on ``value``, which the certificate of any problem that holds it repeats.
     """
 
     name: str
@@ -63,6 +69,7 @@ class ConvexFunction:
     probabilities: FloatArray | None = None
     increasing: bool = False
     nonneg: bool = False
+    note: str = ""
 
     def __call__(self, argument: cp.Expression) -> cp.Expression:
         return ConicExpression(_flat(argument), self)
@@ -110,12 +117,33 @@ def subject_to(expression: cp.Expression, constraints: Sequence[cp.Constraint]) 
     return expression + indicator(list(constraints)) if constraints else expression
 
 
+def with_note(expression: cp.Expression, note: str) -> cp.Expression:
+    """A convex scalar with a caveat for certificates, if there is one."""
+    if not note:
+        return expression
+    same, nonneg = itemgetter(0), expression.is_nonneg()
+    return ConvexFunction(note, same, same, increasing=True, nonneg=nonneg, note=note)(expression)
+
+
+def notes_of(problem: cp.Problem) -> list[str]:
+    """The caveats of the functions in a problem."""
+    functions = [node.function for node in nodes(problem) if isinstance(node, ExactExpression)]
+    return sorted({function.note for function in functions if function.note})
+
+
 class ExactExpression(Atom):
     """A ``ConvexFunction`` of an expression. cvxpy sees its model only when it compiles."""
 
     def __init__(self, argument: cp.Expression, function: ConvexFunction) -> None:
         self.function = function
         super().__init__(argument)
+
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return self.__dict__, next_id()
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        self.__dict__.update(state[0])
+        reserve_ids(state[1])  # or the variables of its model could take the ids of the loaded ones
 
     def get_data(self) -> list[ConvexFunction]:
         return [self.function]
@@ -216,6 +244,13 @@ def _atoms(model: Any) -> list[type]:
 def _canonicalize(
     node: ExactExpression, args: list[cp.Expression], solver_context: Any = None
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
+    values = [constant.value for constant in node.args[0].constants()]
+    entries = max((v.nnz if sp.issparse(v) else np.size(v) for v in values), default=0)
+    if entries > MAX_DIRECT_ENTRIES:
+        raise UnsupportedError(
+            f"The direct model of {node.function.name} would hold {entries:,} entries, and at most "
+            f'{MAX_DIRECT_ENTRIES:,} fit. Use robustopt.solve(problem), with method="refined".'
+        )
     model = cp.reshape(node.function.model(args[0]), (), order="F")
     return Dcp2Cone(solver_context=solver_context).canonicalize_tree(model, False)
 

@@ -46,7 +46,7 @@ class Assignments:
         if self._is_new and not self._certificate(run.bound).closes(self._tol):
             self._try(integers)
         if self._best is not None:
-            self._reduced.adopt(self._best[1], None)
+            self._reduced.adopt(self._best[1], None, self._tol / 4)
         return self._certificate(run.bound)
 
     def refine(self) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from robustopt.core.display import Summarised
 from robustopt.core.errors import (
@@ -21,6 +22,8 @@ from robustopt.solving.certificate import Certificate
 from robustopt.solving.clashes import describe_clash
 from robustopt.solving.compiled import record, supports
 from robustopt.solving.conic import ConicProgram
+from robustopt.solving.expression import notes_of
+from robustopt.solving.identity import check_ids
 from robustopt.solving.integer import Assignments
 from robustopt.solving.reduced import Reduced
 from robustopt.solving.refinement import Refinable, refine_until_certified
@@ -30,6 +33,8 @@ from robustopt.solving.solvers import Settings, accuracy_options, attempts, shor
 
 #: With more rows than this, an interior-point method is tried before the simplex method.
 SIMPLEX_ROWS = 2000
+#: Natural units this far from those given may come from rounding noise in the data.
+EXTREME_UNIT = 1e4
 INTEGER_NOTE = "the bound on the optimum is the solver's branch-and-bound bound"
 
 
@@ -123,6 +128,7 @@ def check_problem(problem: cp.Problem) -> None:
     """Raise ``InputError`` unless ``problem`` is convex and its parameters have values."""
     if not isinstance(problem, cp.Problem):
         raise InputError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+    check_ids(problem)
     if unset := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
         raise InputError(f"These parameters have no value: {', '.join(unset)}. Set their .value.")
     parts = {"The objective": problem.objective}
@@ -135,11 +141,11 @@ def check_problem(problem: cp.Problem) -> None:
             )
 
 
-def prepare(problem: cp.Problem, settings: Settings, plan: str) -> Reduced:
+def prepare(problem: cp.Problem, settings: Settings, plan: str, *, natural: bool = True) -> Reduced:
     """The reduced problem, with its small models started."""
     solver = settings.solver
     quadratic = supports(solver, "quadratic") if solver else not problem.is_mixed_integer()
-    reduced = Reduced(problem, plan, quadratic=quadratic)
+    reduced = Reduced(problem, plan, quadratic=quadratic, natural=natural)
     sketcher = solver or "CLARABEL"
     options = accuracy_options(sketcher, 1e-6) | dict(settings.options or {})
     seed(reduced, Runner(sketcher, options) if supports(sketcher, "second-order") else None)
@@ -163,18 +169,32 @@ def in_user_units(certificate: Certificate, reduced: Reduced) -> Certificate:
         lower=min(bound, value) if factor > 0 else value,
         upper=value if factor > 0 else max(bound, value),
         scale=abs(factor) * certificate.scale,
-        note=INTEGER_NOTE if len(reduced.base.integers) else "",
+        note=", ".join(
+            notes_of(reduced.problem) + [INTEGER_NOTE] * bool(len(reduced.base.integers))
+        ),
     )
 
 
 def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
+    """Solve in natural units. If those are extreme, a failure must recur in the units given."""
+    reduced = prepare(problem, settings, settings.method)
+    try:
+        return _by_any_plan(reduced, settings, natural=True)
+    except (InfeasibleError, UnboundedError, SolverError):
+        if np.abs(np.log(reduced.units)).max() > math.log(EXTREME_UNIT):
+            with suppress(InfeasibleError, UnboundedError, SolverError):
+                reduced = prepare(problem, settings, settings.method, natural=False)
+                return _by_any_plan(reduced, settings, natural=False)
+        raise
+
+
+def _by_any_plan(reduced: Reduced, settings: Settings, *, natural: bool) -> Certificate:
     """Try the faster choice of models, and then the other if there is one."""
     failures: list[str] = []
-    reduced = prepare(problem, settings, settings.method)
     certificate = _by_any_solver(reduced, settings, failures)
     if certificate is None and reduced.alternative is not None:
         with suppress(UnsupportedError):  # some measures have no direct model at this size
-            reduced = prepare(problem, settings, reduced.alternative)
+            reduced = prepare(reduced.problem, settings, reduced.alternative, natural=natural)
             certificate = _by_any_solver(reduced, settings, failures)
     if certificate is None:
         raise uncertified(failures, settings)

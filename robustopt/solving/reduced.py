@@ -1,6 +1,5 @@
 """A cvxpy problem with a variable and a small model in place of each risk expression."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,8 +19,10 @@ from robustopt.solving.expression import (
     model_size,
     substitute,
 )
+from robustopt.solving.residuals import beyond_limit, violation
 from robustopt.solving.site import Site
 from robustopt.solving.small_models import Cuts
+from robustopt.solving.unitless import tidied
 
 #: Up to this many scenarios, and entries per scenario, a direct model beats tangents.
 SMALL_SAMPLE, SMALL_MODEL = 3000, 40
@@ -47,6 +48,8 @@ class Reduced:
         ``"no cuts"`` every small model but the optional ones, and ``"refined"`` the fastest.
     quadratic : bool
         Whether the solver takes a quadratic objective.
+    natural : bool
+        Whether to look for natural units for the variables, or to keep those given.
 
     Attributes
     ----------
@@ -56,7 +59,9 @@ class Reduced:
         A plan that would give another program.
     """
 
-    def __init__(self, problem: cp.Problem, plan: str, *, quadratic: bool) -> None:
+    def __init__(
+        self, problem: cp.Problem, plan: str, *, quadratic: bool, natural: bool = True
+    ) -> None:
         self.problem = problem
         self.alternative: str | None = None
         self._plan = plan
@@ -66,7 +71,7 @@ class Reduced:
         self._copies: dict[int, tuple[cp.Expression, cp.Variable]] = {}
 
         constraints = [substitute(c, self._bounded) for c in problem.constraints]
-        limited, self._limits = len(self._parts), list(self._bounds.values())
+        limited = len(self._parts)
         objective = substitute(problem.objective, self._modelled)
         # A term that costs nothing keeps variables in the program that only small models use.
         kept = [variable for part in self._parts for variable in (*part.sources, part.bound)]
@@ -80,32 +85,46 @@ class Reduced:
         self.sites = [self._site(part, at < limited) for at, part in enumerate(self._parts)]
         size = len(self._compiled.unscaled.cost)
         specimens = [sparse.csr_array((0, size + 1)), *(site.specimen(size) for site in self.sites)]
-        self.program = self.base = self._compiled.scaled(sparse.vstack(specimens, format="csr"))
+        typical = sparse.vstack(specimens, format="csr") if natural else None
+        self.program = self.base = self._compiled.scaled(typical)
         for site in self.sites:
-            site.use_units(self._compiled.units.columns)
+            site.use_units(self.units)
         self.models = [
             small.start(site) for site in self.sites if (small := site.function.small_model)
         ]
 
-    def adopt(self, x: FloatArray, y: FloatArray | None) -> tuple[float, float]:
+    def adopt(self, x: FloatArray, y: FloatArray | None, tol: float) -> tuple[float, float]:
         """Set the problem's variables and duals. Return the exact objective, in the program's
-        units, and the largest relative violation of a constraint."""
+        units, and the largest relative violation of a constraint.
+
+        If ``x`` violates one by more than ``tol``, a point next to it that does not is taken.
+        """
         reduced = None if y is None else self.program.reduced_costs(self._padded(x), y)
-        solution = self._compiled.solution(x, y, reduced)
         if y is None:
             for constraint in self.problem.constraints:
                 for dual in constraint.dual_variables:
                     dual.value = None
+
+        def violation_at(point: FloatArray) -> float:
+            self.problem.unpack(self._compiled.solution(point, y, reduced))
+            constraints = self.problem.constraints
+            found = [max(violation(c, tol), beyond_limit(c)) for c in constraints]
+            return max(found, default=0.0) if np.isfinite(self.problem.value) else np.inf
+
         with np.errstate(all="ignore"):
-            self.problem.unpack(solution)
-            violations = [self.base.violation(x), *map(_beyond_limit, self.problem.constraints)]
-            for node, bound in self._limits:
-                (at,) = self._compiled.columns(bound)
-                violations.append(excess(node.value / self._compiled.units.columns[at], x[at]))
+            conic, worst = self.base.violation(x), violation_at(x)
+            if conic <= tol < worst:
+                passed = (v for v in map(violation_at, tidied(self.base, x)) if v <= tol)
+                worst = found if (found := next(passed, None)) is not None else violation_at(x)
         value = self._compiled.sign * float(np.real(self.problem.value)) - self._compiled.offset
-        if not np.isfinite([value, *violations]).all():
+        if not np.isfinite([value, conic]).all():
             raise SolverError("its answer lies outside the domain of the problem")
-        return value / self._compiled.units.objective, max(violations)
+        return value / self._compiled.units.objective, max(conic, worst)
+
+    @property
+    def units(self) -> FloatArray:
+        """What 1 stands for in each column of ``base``."""
+        return self._compiled.units.columns
 
     @property
     def conversion(self) -> tuple[float, float]:
@@ -122,7 +141,7 @@ class Reduced:
         return Site(part.function, part.affine, sources, bound, limited)
 
     def _bounded(self, node: Any) -> cp.Expression | None:
-        """For a risk in a constraint: a variable above it, against which it is checked later."""
+        """For a risk in a constraint: a variable above it, which other uses of it share."""
         if not isinstance(node, ExactExpression) or node.is_constant():
             return self._modelled(node)
         if id(node) not in self._bounds:
@@ -206,17 +225,3 @@ def excess(value: float, bound: float) -> float:
 
 def _signed(node: ExactExpression, bound: cp.Variable) -> cp.Expression:
     return nonneg_wrap(bound) if node.function.nonneg else bound
-
-
-def _beyond_limit(constraint: cp.Constraint) -> float:
-    """The violation of a nonlinear inequality, relative to its constant side if it has one.
-
-    A cone can shrink a violation: that of a small limit on a sum of squares, for one.
-    """
-    sides: Sequence[cp.Expression] = constraint.args
-    if not isinstance(constraint, cp.constraints.Inequality) or constraint.expr.is_affine():
-        return 0.0
-    limit = max((np.abs(side.value).max() for side in sides if side.is_constant()), default=0)
-    if limit == 0 or not constraint.expr.is_quadratic():
-        return 0.0
-    return float(np.max(constraint.violation()) / limit)

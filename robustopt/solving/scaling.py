@@ -21,7 +21,7 @@ class Units(NamedTuple):
 
 
 def balance_squares(
-    program: ConicProgram, specimens: sparse.csr_array
+    program: ConicProgram, specimens: sparse.csr_array | None
 ) -> tuple[ConicProgram, sparse.csr_array | None]:
     """Restate each bound on a sum of squares so that it can be rescaled.
 
@@ -70,16 +70,22 @@ def _is_square(program: ConicProgram, rows: IntArray) -> BoolArray:
     return (left == 0) & varies & (constant > 0) & (constant == np.abs(program.limit[second]))
 
 
-def rescale(program: ConicProgram, specimens: sparse.csr_array) -> tuple[ConicProgram, Units]:
+def rescale(
+    program: ConicProgram, specimens: sparse.csr_array | None
+) -> tuple[ConicProgram, Units]:
     """The same program in natural units, which do not depend on those it was given in.
 
     ``specimens`` are typical of the rows that will be added later, with their limits last.
+    With None the variables keep their units, and only the rows and the objective are rescaled.
     """
     table = sparse.hstack([program.matrix, sparse.csr_array(program.limit[:, None])], format="csr")
-    blocks = np.arange(table.shape[0] + specimens.shape[0])  # the rows of a cone share their unit
+    table = table if specimens is None else sparse.vstack([table, specimens], format="csr")
+    blocks = np.arange(table.shape[0])  # the rows of a cone share their unit
     for cones in program.cones:
         blocks[cones.rows] = cones.rows[:, :1]
-    columns = _column_units(sparse.vstack([table, specimens], format="csr"), blocks, program)
+    columns = (
+        np.ones(len(program.cost)) if specimens is None else _column_units(table, blocks, program)
+    )
 
     matrix = program.matrix.copy()
     matrix.data *= columns[matrix.indices]

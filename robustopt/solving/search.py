@@ -12,6 +12,7 @@ from robustopt.solving.certificate import Certificate
 from robustopt.solving.conic import ConicProgram
 from robustopt.solving.reduced import Reduced, excess
 from robustopt.solving.runner import Run, Runner
+from robustopt.solving.unitless import objective_terms, strict_bound
 
 #: Models are grown to this part of ``tol``: near a smooth optimum the decision lags the value.
 AIM = 1e-2
@@ -78,6 +79,7 @@ class Search:
         self._patience = 10 + 2 * self._width  # rounds between reaching tol and giving up on AIM
         self._least_error, self._idle = np.inf, 0  # rounds since the error last fell by a tenth
         self._grown = False
+        self._terms = np.inf  # the size of the objective's terms, once it has been needed
         self._best: _Point | None = None
 
     def solve(self) -> Certificate:
@@ -101,9 +103,15 @@ class Search:
 
     def certify(self) -> Certificate:
         """Set the problem's variables to the best point, and check it exactly."""
-        upper, infeasibility = self.reduced.adopt(self.point.x, self.run.y)
+        (x, y, lower), program = self.run, self._solved
+        upper, infeasibility = self.reduced.adopt(self.point.x, y, self.tol)
+        self._terms = 0.0
+        has_floor = self._scale(self.point.x) < 1e-3
+        self._terms = objective_terms(program, x, y, self.reduced.units) if has_floor else np.inf
         scale = self._scale(self.point.x)
-        return Certificate(self.run.bound, upper, scale, infeasibility, self.runner.solver)
+        if y is not None and upper - lower <= self.tol * scale:
+            lower = strict_bound(program, x, y, self.tol, lower - AIM * self.tol * scale)
+        return Certificate(lower, upper, scale, infeasibility, self.runner.solver)
 
     def refine(self) -> bool:
         if not self._can_improve():
@@ -153,7 +161,8 @@ class Search:
     def _scale(self, x: FloatArray) -> float:
         """The objective's size. Where its terms cancel or vanish, a small part of theirs."""
         base = self.reduced.base
-        least = 1e-3 * max(np.abs(base.cost * x).max(), np.clip(np.abs(x).max(), 0.1, 1))
+        floor = min(np.clip(np.abs(x).max(), 0.1, 1), self._terms)
+        least = 1e-3 * max(np.abs(base.cost * x).max(), floor, 1e-100)
         value, (factor, constant) = base.objective(x), self.reduced.conversion
         return float(max(min(abs(value), abs(value + constant / factor)), least))
 
@@ -172,7 +181,7 @@ class Search:
         """
         boxes, reached = list(BOXES), list[float]()
         for _ in range(60 + 10 * self._width):
-            program = self._program()
+            self._solved = program = self._program()
             with suppress(UnboundedError):
                 grown, self._grown = self._grown, False
                 run, self._grown = self.runner.solve(program, grown=grown), True

@@ -221,3 +221,18 @@ def test_frontier_over_a_ball_and_at_given_targets():
     assert list(table["expected_return"]) == pytest.approx([0.01, 0.02])
     with pytest.raises(ro.InfeasibleError, match=r"expected return at least 0\.01"):
         ro.efficient_frontier(ES, FRAME, targets=0.01)
+
+
+@pytest.mark.parametrize(
+    "ambiguity", [ro.Wasserstein(0.001, 2), ro.Moments(), ro.Gelbrich(0.001)], ids=repr
+)
+def test_a_worst_case_found_by_a_search_says_so(ambiguity):
+    returns, searched = simulated(10, 2), ro.deviations.InterExpectileRange(0.8)
+    weighted = ro.risk.MeanDeviation(searched, ro.weightings.Linear(0.1))
+    hidden = ro.risk.Kusuoka([ro.risk.ES(0.9), weighted])  # the search is not in the larger part
+    assert "search" in ro.worst_case(hidden, returns[:, 0], ambiguity=ambiguity).certificate.note
+    for measure, is_searched in [(searched, True), (hidden, True), (ro.risk.ES(0.9), False)]:
+        result = ro.optimize_portfolio(measure, returns, ambiguity=ambiguity)
+        assert ("found by a search" in result.certificate.note) == is_searched
+        own = ro.portfolio_risk(measure, result.weights, returns, ambiguity=ambiguity)
+        assert result.value == pytest.approx(own)

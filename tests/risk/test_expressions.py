@@ -18,11 +18,7 @@ def test_the_model_has_the_value_as_its_minimum(risk):
     for index, (x, p) in enumerate(samples()):
         losses = cp.Variable(len(x))
         problem = cp.Problem(cp.Minimize(risk(losses, p)), [losses == x])
-        if (
-            "young" in repr(risk).replace("young=None", "")
-            or "Custom" in repr(risk)
-            or (is_smooth and index == 2)
-        ):
+        if "young" in repr(risk) or "Custom" in repr(risk) or (is_smooth and index == 2):
             with pytest.raises(ro.UnsupportedError, match=r"robustopt\.solve"):
                 problem.solve()
         else:

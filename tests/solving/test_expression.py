@@ -92,3 +92,14 @@ def test_the_solve_method_is_registered_by_using_a_risk():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == ["2.0", "optimal"]
+
+
+def test_a_direct_model_with_too_many_entries_is_refused(monkeypatch):
+    monkeypatch.setattr("robustopt.solving.expression.MAX_DIRECT_ENTRIES", 59)
+    w = cp.Variable(3, nonneg=True)
+    risk = ro.risk.ES(0.9)(-(np.arange(60.0).reshape(20, 3) @ w))
+    problem = cp.Problem(cp.Minimize(risk), [cp.sum(w) == 1])
+    for solve in (problem.solve, lambda: ro.solve(problem, method="direct")):
+        with pytest.raises(ro.UnsupportedError, match=r"60 entries.*refined"):
+            solve()
+    assert ro.solve(problem).value == pytest.approx(-3.5)

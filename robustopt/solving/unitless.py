@@ -1,0 +1,152 @@
+"""The parts of a certificate that must hold even if a program's units were badly chosen.
+
+A solver leaves noise where a point should be zero, and no test without units can tell that from
+an error. So the noise is removed, with the units as a guide, and the test is made afterwards.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from robustopt.core.types import FloatArray
+from robustopt.solving.conic import ConicProgram
+
+#: Entries of a point below these, in the program's units, may be a solver's noise.
+NOISE = (1e-11, 1e-8, 1e-6)
+#: A coefficient this far below the largest of its row, in the user's units, says nothing of sizes.
+FAINT = 1e-9
+
+
+def tidied(program: ConicProgram, x: FloatArray) -> Iterator[FloatArray]:
+    """Points next to ``x`` that may meet the rows whose terms all but vanish there."""
+    for noise in NOISE:
+        near = np.clip(np.where(np.abs(x) < noise, 0, x), program.lower, program.upper)
+        if (near != x).any():
+            yield near
+        if (mended := _projected(program, near)) is not near:
+            yield mended
+
+
+def strict_bound(
+    program: ConicProgram, x: FloatArray, y: FloatArray, tol: float, enough: float
+) -> float:
+    """``program.dual_bound``, without trust in its range of ``1 + |x|``.
+
+    That range serves where a reduced cost is within ``tol`` of its own terms. Any other is charged
+    for as far as the bounds and limits let its variable go. The search ends at ``enough``.
+    """
+    if not program.cost.any() and program.quadratic is None:
+        return 0.0
+    magnitudes, best = abs(program.matrix), -np.inf
+    for noise in np.repeat(NOISE, 3):
+        reduced = program.reduced_costs(x, y)
+        room = np.where(reduced > 0, x - program.lower, program.upper - x)
+        doubtful = (np.abs(reduced) > tol * _terms(program, x, y)) & (room > 1 + np.abs(x))
+        if not doubtful.any():
+            return max(best, program.dual_bound(x, y))
+        reach = np.where(doubtful, np.minimum(room, _extents(program, x)), 0)
+        best = max(best, program.dual_bound(x, y, reach))
+        if best >= enough:
+            break
+        touched = _by_cone(program, magnitudes @ doubtful) > 0
+        y = np.where(touched & (_by_cone(program, np.abs(y)) < noise), 0, y)
+        x = np.where(np.abs(x) < noise, 0, x)  # it sets the slope of a quadratic term
+    return best
+
+
+def objective_terms(
+    program: ConicProgram, x: FloatArray, y: FloatArray | None, units: FloatArray
+) -> float:
+    """How large the objective's terms can be near ``x``, judged from the limits that bind there.
+
+    Each such limit gives a size to the variables of its row, and they pass it on through theirs.
+    """
+    if not program.cost.any() and program.quadratic is None:
+        return np.inf
+    entries = _without_faint(program.matrix, units)
+    terms = _by_cone(program, entries @ np.abs(x))
+    limits, bounds = np.abs(program.limit), np.abs([program.lower, program.upper])
+    bounds[bounds == 0] = np.inf
+    binding, reached = limits * (limits <= 2 * terms), bounds <= 2 * np.abs(x)
+    if binding.any() or reached.any():
+        limits, bounds = np.where(binding > 0, limits + terms, 0), np.where(reached, bounds, np.inf)
+    sizes = np.minimum(_ratios(entries, _by_cone(program, limits)), bounds.min(axis=0))
+    if np.isinf(sizes).all():
+        return np.inf  # nothing has a size, so the optimum is zero in any units
+    for _ in range(3):
+        known = _by_cone(program, entries @ np.nan_to_num(sizes, posinf=0))
+        sizes = np.where(np.isinf(sizes), _ratios(entries, known), sizes)
+    sizes = np.maximum(np.nan_to_num(sizes, posinf=0), np.abs(x))
+    duals = np.zeros(len(limits)) if y is None else y
+    return float((_terms(program, sizes, duals) * sizes).max())
+
+
+def _without_faint(matrix: sparse.csr_array, units: FloatArray) -> sparse.csr_array:
+    """The sizes of the entries, less the faint ones. Columns beyond ``units`` have none."""
+    entries, largest = abs(matrix), np.zeros(matrix.shape[0])
+    rows = np.repeat(np.arange(len(largest)), np.diff(entries.indptr))
+    given = entries.data / np.append(units, np.inf)[np.minimum(entries.indices, len(units))]
+    np.maximum.at(largest, rows, given)
+    entries.data[(given > 0) & (given < FAINT * largest[rows])] = 0
+    entries.eliminate_zeros()
+    return entries
+
+
+def _projected(program: ConicProgram, x: FloatArray) -> FloatArray:
+    """``x`` after the shortest steps onto the linear rows that are small and broken."""
+    equal = np.arange(len(program.limit)) < program.equalities
+    held, magnitudes = np.zeros(len(equal), dtype=bool), abs(program.matrix)
+    free = program.lower < program.upper
+    free[program.integers] = False
+    for _ in range(5):
+        slack, size = program.limit - program.matrix @ x, _row_sizes(program, magnitudes, x)
+        residual = np.where(equal, np.abs(slack), -slack * program.inequalities)
+        broken = (residual > 1e-9 * size) & (residual < 10 * NOISE[-1])
+        if not broken.any():
+            break
+        held |= broken | (equal & (size < 1e-3))
+        worst = np.abs(slack[held]).max()
+        rows = program.matrix[held] @ sparse.diags_array(1.0 * free)
+        x = x + worst * lsqr(rows, slack[held] / worst, atol=1e-14, btol=1e-14, iter_lim=500)[0]
+        free &= (program.lower <= x) & (x <= program.upper)
+        x = np.clip(np.where(np.abs(x) < 1e-12 * worst, 0, x), program.lower, program.upper)
+    return x
+
+
+def _extents(program: ConicProgram, x: FloatArray) -> FloatArray:
+    """The least move of each variable that outweighs a row with a limit. It may be infinite."""
+    entries = abs(program.matrix)
+    sizes = _by_cone(program, _row_sizes(program, entries, x))
+    has_limit = _by_cone(program, np.abs(program.limit)) > 0
+    return _ratios(entries, sizes * has_limit)
+
+
+def _ratios(entries: sparse.csr_array, sizes: FloatArray) -> FloatArray:
+    """For each column, the least size of a row over its entry, leaving out zeros."""
+    ratios = np.repeat(sizes, np.diff(entries.indptr)) / np.maximum(entries.data, 1e-150)
+    least = np.full(entries.shape[1], np.inf)
+    np.minimum.at(least, entries.indices, np.where(ratios > 0, ratios, np.inf))
+    return least
+
+
+def _row_sizes(program: ConicProgram, magnitudes: sparse.csr_array, x: FloatArray) -> FloatArray:
+    return np.abs(program.limit) + magnitudes @ np.abs(x)
+
+
+def _terms(program: ConicProgram, x: FloatArray, y: FloatArray) -> FloatArray:
+    """What each reduced cost would be if none of its terms cancelled."""
+    terms = np.abs(program.cost) + _by_cone(program, np.abs(y)) @ abs(program.matrix)
+    if program.quadratic is not None:
+        size = program.quadratic.shape[0]
+        terms[:size] += abs(program.quadratic) @ np.abs(x[:size])
+    return terms
+
+
+def _by_cone(program: ConicProgram, figures: FloatArray) -> FloatArray:
+    """A figure for each row, with the largest of a cone in all its rows."""
+    figures = figures.astype(float)
+    for cones in program.cones:
+        figures[cones.rows] = figures[cones.rows].max(axis=1, keepdims=True)
+    return figures
