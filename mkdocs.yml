@@ -1,6 +1,10 @@
 site_name: robustopt
 theme: readthedocs
 strict: true
+hooks: [docs/api.py]
+exclude_docs: |
+  api.py
+  __pycache__
 validation:
   anchors: warn
   omitted_files: warn

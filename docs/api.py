@@ -1,0 +1,23 @@
+"""An MkDocs hook that fills the API reference with every public name, lazily loaded or not."""
+
+import inspect
+
+import robustopt
+
+
+def entries(namespace, prefix):
+    values = {name: getattr(namespace, name) for name in namespace.__all__}
+    yield f"## `{prefix}`"
+    for name, value in values.items():
+        if not inspect.ismodule(value):
+            options = f"{{heading: {prefix}.{name}, toc_label: {name}, heading_level: 3}}"
+            yield f"::: {value.__module__}.{value.__name__}\n    options: {options}"
+    for name, value in values.items():
+        if inspect.ismodule(value):
+            yield from entries(value, f"{prefix}.{name}")
+
+
+def on_page_markdown(markdown, page, **_):
+    if page.file.src_uri == "api.md":
+        return "\n\n".join([markdown, *entries(robustopt, "ro")])
+    return markdown
