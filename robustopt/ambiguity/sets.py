@@ -137,6 +137,12 @@ class Centre(NamedTuple):
     labels: Labels | None
 
 
+def _mean(values: FloatArray, probabilities: FloatArray) -> Any:
+    """Exact for a constant, whose rounding would pass for a spread and make some risks infinite."""
+    likeliest = values[probabilities.argmax()]
+    return likeliest + probabilities @ (values - likeliest)
+
+
 def _factor(cov: FloatArray) -> FloatArray:
     """A square root of a covariance matrix, found from its correlations so that units cancel."""
     std = np.sqrt(np.abs(np.diag(cov)))
@@ -200,7 +206,7 @@ class MomentSet(AmbiguitySet):
             matrix = _covariance(cov, labels)
             size, mean = len(matrix), self.mean
         else:
-            size, own_mean = data.values.shape[1], probabilities @ data.values
+            size, own_mean = data.values.shape[1], _mean(data.values, probabilities)
             mean = own_mean if self.mean is None else self.mean
             if cov is None:
                 centred = (data.values - own_mean) * np.sqrt(probabilities)[:, None]
@@ -263,7 +269,9 @@ class Moments(MomentSet):
         if self.order == 2 or self.std is not None or data is None or probabilities is None:
             return centre
         values = data.values[:, 0]
-        std = np.array([[lp_norm(values - probabilities @ values, probabilities, self.order)]])
+        std = np.array(
+            [[lp_norm(values - _mean(values, probabilities), probabilities, self.order)]]
+        )
         return centre._replace(cov=std**2, factor=std)
 
 

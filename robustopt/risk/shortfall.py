@@ -61,7 +61,10 @@ class ES(DistortionMeasure):
         if self.level == 1:
             return float(losses.max(where=probabilities > 0, initial=-np.inf))
         var = _var(losses, probabilities, self.level)
-        return var + float(probabilities @ np.maximum(losses - var, 0)) / (1 - self.level)
+        tail = 1 - self.level
+        if tail < 1e-6:  # the level's rounding can leave more than the tail above the VaR
+            tail = max(tail, float(probabilities[losses > var].sum()))
+        return var + float(probabilities @ np.maximum(losses - var, 0)) / tail
 
     def _model(self, losses: cp.Expression, probabilities: FloatArray) -> cp.Expression:
         if self.level == 0:

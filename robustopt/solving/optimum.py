@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from robustopt.core.display import Summarised
 from robustopt.core.errors import (
@@ -35,6 +34,8 @@ from robustopt.solving.solvers import Settings, accuracy_options, attempts, shor
 SIMPLEX_ROWS = 2000
 #: Natural units this far from those given may come from rounding noise in the data.
 EXTREME_UNIT = 1e4
+#: Beyond this, "infeasible" and "unbounded" count only if they hold in the units given too.
+DOUBTFUL_UNIT = 1e10
 INTEGER_NOTE = "the bound on the optimum is the solver's branch-and-bound bound"
 
 
@@ -176,16 +177,21 @@ def in_user_units(certificate: Certificate, reduced: Reduced) -> Certificate:
 
 
 def _certified(problem: cp.Problem, settings: Settings) -> Certificate:
-    """Solve in natural units. If those are extreme, a failure must recur in the units given."""
+    """Solve in natural units. If those are extreme, try again in the units given."""
     reduced = prepare(problem, settings, settings.method)
     try:
         return _by_any_plan(reduced, settings, natural=True)
-    except (InfeasibleError, UnboundedError, SolverError):
-        if np.abs(np.log(reduced.units)).max() > math.log(EXTREME_UNIT):
-            with suppress(InfeasibleError, UnboundedError, SolverError):
-                reduced = prepare(problem, settings, settings.method, natural=False)
-                return _by_any_plan(reduced, settings, natural=False)
-        raise
+    except (InfeasibleError, UnboundedError, SolverError) as error:
+        stretch, failure = max(reduced.units.max(), 1 / reduced.units.min()), error
+        if stretch <= EXTREME_UNIT:
+            raise
+    try:
+        reduced = prepare(problem, settings, settings.method, natural=False)
+        return _by_any_plan(reduced, settings, natural=False)
+    except (InfeasibleError, UnboundedError, SolverError) as error:
+        if stretch > DOUBTFUL_UNIT and not isinstance(failure, SolverError | type(error)):
+            failure = uncertified(["the verdict changes with the units"], settings)
+    raise failure
 
 
 def _by_any_plan(reduced: Reduced, settings: Settings, *, natural: bool) -> Certificate:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from robustopt.core.types import FloatArray
+from robustopt.core.types import BoolArray, FloatArray
 from robustopt.solving.conic import ConicProgram
 
 #: Entries of a point below these, in the program's units, may be a solver's noise.
@@ -25,8 +25,9 @@ def tidied(program: ConicProgram, x: FloatArray) -> Iterator[FloatArray]:
         near = np.clip(np.where(np.abs(x) < noise, 0, x), program.lower, program.upper)
         if (near != x).any():
             yield near
-        if (mended := _projected(program, near)) is not near:
-            yield mended
+        for inequalities in (False, program.inequalities):  # they may clash as equalities
+            if (mended := _projected(program, near, inequalities)) is not near:
+                yield mended
 
 
 def strict_bound(
@@ -94,15 +95,15 @@ def _without_faint(matrix: sparse.csr_array, units: FloatArray) -> sparse.csr_ar
     return entries
 
 
-def _projected(program: ConicProgram, x: FloatArray) -> FloatArray:
-    """``x`` after the shortest steps onto the linear rows that are small and broken."""
+def _projected(program: ConicProgram, x: FloatArray, inequalities: BoolArray | bool) -> FloatArray:
+    """``x`` after the shortest steps onto the small broken equalities and ``inequalities``."""
     equal = np.arange(len(program.limit)) < program.equalities
     held, magnitudes = np.zeros(len(equal), dtype=bool), abs(program.matrix)
     free = program.lower < program.upper
     free[program.integers] = False
     for _ in range(5):
         slack, size = program.limit - program.matrix @ x, _row_sizes(program, magnitudes, x)
-        residual = np.where(equal, np.abs(slack), -slack * program.inequalities)
+        residual = np.where(equal, np.abs(slack), -slack * inequalities)
         broken = (residual > 1e-9 * size) & (residual < 10 * NOISE[-1])
         if not broken.any():
             break

@@ -173,3 +173,11 @@ def test_units_do_not_matter_where_the_support_binds(ball):
         return ro.portfolio_risk(R.ES(0.9), [1, 0.1], unit * RETURNS[:, :2], ambiguity=scaled)
 
     assert [worst(1e-6) * 1e6, worst(1e6) / 1e6] == pytest.approx([worst(1)] * 2)
+
+
+@pytest.mark.parametrize("risk", [R.MaxLoss(), R.EVaR(0.9), R.Entropic(2)], ids=repr)
+def test_a_constant_has_no_spread_whatever_rounding_does_to_its_mean(risk):
+    for size, rate in itertools.product([7, 10, 20], [0.1, 0.3]):
+        returns = np.column_stack([np.full(size, rate), RETURNS[:size, 0]])
+        assert ro.portfolio_risk(risk, [1, 0], returns, ambiguity=ro.Moments()) == -rate
+        assert ro.worst_case(risk, returns[:, 0], ambiguity=ro.Moments(order=3)).value == rate

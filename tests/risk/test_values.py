@@ -274,3 +274,7 @@ def test_what_has_no_normalisation_or_majorant_says_so():
     ):
         with pytest.raises(ro.UnsupportedError, match="no coherent measure"):
             risk.coherent_majorant()
+
+
+def test_es_of_a_very_thin_tail_stays_below_the_largest_loss():
+    assert ro.risk.ES(1 - 1e-14)([1, 2, 3], [0.5, 0.5 - 1e-14, 1e-14]) == pytest.approx(3)
