@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from robustopt.ambiguity.moves import SEARCHED, Budget, Plan, Reach, Sample, exactly
 from robustopt.core.errors import SolverError
+from robustopt.core.types import FloatArray
 from robustopt.risk.base import RiskMeasure
 from robustopt.risk.moments import Std
 from robustopt.risk.ordering import lp_norm
@@ -125,14 +126,42 @@ def climbed(risk: RiskMeasure, sample: Sample, budget: Budget) -> Reach:
     def height(odds: float) -> float:
         return ascend(odds)[0]
 
-    grid = np.array([-30, -20, -14, -10, *np.arange(-8, 4.1, 0.5), 6, 10, 20])
-    for _ in range(3):
-        best = int(np.argmax([height(odds) for odds in grid]))
-        peak, ends = grid[best], (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
-        grid = np.union1d(np.linspace(ends[0], peak, 5), np.linspace(peak, ends[1], 5))
-    found = minimize_scalar(lambda odds: -height(odds), bounds=ends, options={"xatol": 1e-6}).x
-    nearest = sample.tails[np.abs(sample.tails - expit(found)).argmin()]
-    kinks = logit(np.clip([nearest, *(1 - level for level in risk._levels)], 1e-13, 1 - 1e-13))
-    value, plan = ascend(max(peak, found, *kinks, key=height))
+    def summit(grid: FloatArray) -> float:
+        for _ in range(3):
+            best = int(np.argmax([height(odds) for odds in grid]))
+            peak, ends = grid[best], (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
+            grid = np.union1d(np.linspace(ends[0], peak, 5), np.linspace(peak, ends[1], 5))
+        found = minimize_scalar(lambda odds: -height(odds), bounds=ends, options={"xatol": 1e-6}).x
+        nearest = sample.tails[np.abs(sample.tails - expit(found)).argmin()]
+        kinks = logit(np.clip([nearest, *(1 - level for level in risk._levels)], 1e-13, 1 - 1e-13))
+        return max(peak, found, *kinks, key=height)
+
+    def highest(grid: FloatArray, known: float = math.nan) -> float:
+        hills = _hills(np.array([height(odds) for odds in grid]))
+        return max(
+            (known if grid[at] == known else summit(grid[max(at - 1, 0) : at + 2]) for at in hills),
+            key=height,
+        )
+
+    best = highest(np.array([-30, -20, -14, -10, *np.arange(-8, 4.1, 0.5), 6, 10, 20]))
+    if len(sample.masses) > 1:  # each scenario that the jump passes can have a peak of its own
+        _, masses, moves = ascend(best)[1]
+        jump = masses[: int(np.diff(moves).argmin()) + 1].sum()  # where the ascent ended
+        steps = np.searchsorted(sample.tails, jump) + np.arange(-9, 7) / 3
+        near = np.interp(steps, np.arange(len(sample.tails)), sample.tails)
+        best = highest(np.union1d(logit(np.clip(near, 1e-9, 1 - 1e-9)), best), best)
+    value, plan = ascend(best)
     value += risk._cash * sample.mean
     return Reach(value, value, plan, SEARCHED)
+
+
+def _hills(heights: FloatArray) -> list[int]:
+    """The highest point, and the few others that are nearly as high and above both neighbours.
+
+    An ascent from a far start can land near the peak, and so outdo the starts beside the peak.
+    """
+    top = int(heights.argmax())
+    inner, margin = heights[1:-1], 1e-9 * abs(heights[top])
+    is_hill = (inner > heights[:-2] + margin) & (inner > heights[2:] + margin)
+    others = 1 + np.flatnonzero(is_hill & (inner > heights[top] - 0.05 * abs(heights[top])))
+    return sorted({top, *others[np.argsort(-heights[others])[:3]].tolist()})

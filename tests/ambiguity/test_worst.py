@@ -231,3 +231,13 @@ def test_units_and_probabilities_do_not_matter(risk):
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(ro.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("spread", [1e-6, 0.3])
+def test_the_search_is_not_held_by_the_probability_of_whole_scenarios(spread):
+    losses = np.sort(spread * np.random.default_rng(0).standard_t(5, (14, 3))[:, 0])[::-1]
+    raised = np.clip(np.linspace(0, 1, 4201)[:, None] - np.arange(14) / 14, 0, 1 / 14)
+    masses, points = np.hstack([raised, 1 / 14 - raised]), np.append(losses + 0.1, losses - 0.1)
+    squares = (masses * np.maximum(points - (masses @ points)[:, None], 0) ** 2).sum(axis=1)
+    worst = ro.worst_case(ro.deviations.SemiStd(), losses, ambiguity=ro.Wasserstein(0.1, np.inf))
+    assert worst.value == pytest.approx(np.sqrt(squares.max()), rel=1e-6)
