@@ -117,17 +117,12 @@ class Grid:
         centre = payoff._state(path, periods)
         size = max(abs(payoff._state(path[:1], periods)), 1.0) if payoff._per_share else centre
         spread = size * min(self.volatility * np.sqrt(date), 1.0)
-        states = _first_states(centre, spread, size, payoff._breaks(periods), payoff._per_share)
         budget = self.size * (4 if date == periods else 1)
-        return _adapted(
-            sample,
-            states,
-            centre,
-            spread,
-            budget,
-            self.step.settings.tol,
-            self.step.side > 0 and payoff._is_convex,
-        )
+        # Bisection cannot find a bump that lies wholly between two states. A convex value has none.
+        convex = self.step.side > 0 and payoff._is_convex
+        near = np.sinh(np.linspace(0, 2.5, 6 if convex else max(budget // 8, 6))[1:]) * spread
+        states = _first_states(centre, near, size, payoff._breaks(periods), payoff._per_share)
+        return _adapted(sample, states, centre, spread, budget, self.step.settings.tol, convex)
 
 
 def _ahead(
@@ -153,15 +148,14 @@ def _in_returns(payoff: PathPayoff, stage: Stage, carried: float) -> Payoff:
 
 
 def _first_states(
-    centre: float, spread: float, size: float, breaks: FloatArray, signed: bool
+    centre: float, near: FloatArray, size: float, breaks: FloatArray, signed: bool
 ) -> FloatArray:
-    near = np.array([0.37, 1.1, 2.1, 3.5, 6.0])  # uneven, so that no symmetry hides a bend
-    offsets = np.append(-near, 0.93 * near) * spread
+    offsets = np.concatenate([-near, [0.0], 0.93 * near])  # uneven, so no symmetry hides a bend
     far = centre + size * np.array([1.0, 10.0, _FARTHEST, 2 * _FARTHEST])
     states = np.concatenate([centre + offsets, far[far > centre + offsets.max()], [0.0]])
     states = np.append(states[states >= 0], [-size] if signed else [])
     breaks = np.unique(breaks[breaks > 0])
-    apart = np.abs(states[:, None] - breaks).min(axis=1, initial=np.inf) > _FINEST * spread
+    apart = np.abs(states[:, None] - breaks).min(axis=1, initial=np.inf) > _FINEST * near[0]
     return np.union1d(states[apart], np.outer([1 - _BESIDE, 1 + _BESIDE], breaks))
 
 
