@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from robustopt.core.errors import UnsupportedError
-from robustopt.core.types import FloatArray
+from robustopt.core.types import FloatArray, IntArray
 from robustopt.payoffs.base import Cash, Payoff
 from robustopt.payoffs.joint import JointPayoff
 from robustopt.payoffs.single import SingleAsset
@@ -40,6 +40,10 @@ class Cells:
 
     def __getitem__(self, index: Any) -> "Cells":
         return Cells(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def holding(self, prices: FloatArray) -> IntArray:
+        """The cell of each price, for the sorted cells of one asset."""
+        return np.minimum(np.searchsorted(self.upper[:, 0], prices), len(self) - 1)
 
     def within(self, lower: FloatArray, upper: FloatArray) -> "Cells":
         """The parts of the cells that lie in a box."""
@@ -120,8 +124,7 @@ def _axis_cells(terms: list[tuple[int, float, SingleAsset]], payoffs: int, asset
 
     cells = _unbounded(len(lower), payoffs, assets)
     for (index, weight, _), part in zip(terms, segments, strict=True):
-        edges = np.where(part.jumps < 0, np.nextafter(part.knots, np.inf), part.knots)
-        stretch = np.searchsorted(edges, lower, side="right")
+        stretch = part.stretch_of(lower)
         cells.slopes[:, index, asset] += weight * part.slopes[stretch]
         cells.intercepts[:, index] += weight * part.intercepts[stretch]
     convex = not jumps.any() and (np.diff(cells.slopes[:, 0, asset]) >= 0).all()

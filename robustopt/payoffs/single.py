@@ -9,7 +9,7 @@ import numpy as np
 
 from robustopt.core.checks import Labels, as_number, as_vector
 from robustopt.core.errors import InputError
-from robustopt.core.types import FloatArray
+from robustopt.core.types import FloatArray, IntArray
 from robustopt.payoffs.base import Payoff, as_strike, position_of
 
 
@@ -21,6 +21,11 @@ class Segments(NamedTuple):
     intercepts: FloatArray
     #: 0 at a knot without a jump; else 1 or -1 as its value is that of the right or left stretch.
     jumps: FloatArray
+
+    def stretch_of(self, prices: FloatArray) -> IntArray:
+        """The stretch that gives each price its value."""
+        edges = np.where(self.jumps < 0, np.nextafter(self.knots, np.inf), self.knots)
+        return np.searchsorted(edges, prices, side="right")
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,11 +93,9 @@ class Polyline(SingleAsset):
     __hash__ = object.__hash__
 
     def _value(self, prices: FloatArray) -> FloatArray:
-        knots, slopes, intercepts, jumps = self.segments
         price = prices[:, self.asset]
-        edges = np.where(jumps < 0, np.nextafter(knots, np.inf), knots)
-        stretch = np.searchsorted(edges, price, side="right")
-        return slopes[stretch] * price + intercepts[stretch]
+        stretch = self.segments.stretch_of(price)
+        return self.segments.slopes[stretch] * price + self.segments.intercepts[stretch]
 
     def _segments(self) -> Segments:
         return self.segments

@@ -54,7 +54,7 @@ def _gains(program: Program, position: cp.Variable) -> tuple[cp.Expression, list
     if program.assets > 1 or not program.options or any(map(has_function, payoffs)):
         return program.gains @ position, []
     cells = program.cells
-    home = np.minimum(np.searchsorted(cells.upper[:, 0], program.prices[:, 0]), len(cells) - 1)
+    home = cells.holding(program.prices[:, 0])
     slopes = cells.slopes[:, 1:, 0]
     levels = cells.intercepts[:, 1:] + slopes * program.mid[0]
     slope, level = cp.Variable(len(cells)), cp.Variable(len(cells))

@@ -22,11 +22,10 @@ class Line(NamedTuple):
 
 
 class Destinations(NamedTuple):
-    """For each start: the loss less the cost of getting there, the price, and its interval."""
+    """For each start: the loss less the cost of getting there, and the price."""
 
     scores: FloatArray
     prices: FloatArray
-    cells: IntArray
 
 
 def best_destinations(
@@ -82,7 +81,7 @@ def best_destinations(
         top = scores == np.maximum.reduceat(scores, offsets)[owner]
         cells[rows] = np.maximum.reduceat(np.where(top, tried, -1), offsets)
     scores, prices = scored(starts, cells)
-    return Destinations(np.full(count, np.inf) if endless else scores, prices, cells)
+    return Destinations(np.full(count, np.inf) if endless else scores, prices)
 
 
 def extreme_prices(program: Program, ball: Ball) -> FloatArray:

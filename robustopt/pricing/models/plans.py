@@ -37,7 +37,7 @@ class Plans:
         self.starts = program.prices[self.order, 0]
         self.probabilities = program.probabilities[self.order]
         self.radius = ball.radius * program.market.spot[0]
-        self.home = np.minimum(np.searchsorted(cells.upper[:, 0], self.starts), len(cells) - 1)
+        self.home = cells.holding(self.starts)
         self.ray = ball.p == 1 and ball.radius > 0 and cells.upper[-1, 0] == np.inf
 
         pieces = np.hstack([cells.slopes[:, 1:, 0], cells.intercepts[:, 1:]])
@@ -102,7 +102,7 @@ class Plans:
                     line = Line(
                         cells.lower[:, 0], cells.upper[:, 0], density * slopes, density * intercepts
                     )
-                    scores, prices, _ = best_destinations(
+                    scores, prices = best_destinations(
                         self.starts, line, self.radius, self.ball.p, toll
                     )
                 scores -= fees[tier]
@@ -181,7 +181,7 @@ class Plans:
         """Column ``owner[i]`` puts sorted scenario ``members[i]`` in a tier and moves it."""
         program, cells, tiers = self.program, self.cells, self.ball.blocks[block]
         count, groups = int(owner[-1]) + 1, len(self.weight)
-        cell = np.minimum(np.searchsorted(cells.upper[:, 0], ends), len(cells) - 1)
+        cell = cells.holding(ends)
         within = self.within[members]
         mass = within * tiers.densities[tier]
 
